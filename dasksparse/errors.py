@@ -1,0 +1,39 @@
+"""What dasksparse raises and warns with."""
+
+import sys
+import warnings
+from pathlib import Path
+
+
+class DasksparseError(ValueError):
+    """A refusal. The message names the cause and the way out."""
+
+
+class MissingInputError(DasksparseError, FileNotFoundError):
+    """An input path does not exist."""
+
+
+class OutputExistsError(DasksparseError, FileExistsError):
+    """An output path is taken."""
+
+
+class DasksparseWarning(UserWarning):
+    """A result that is valid, but probably not what the user wanted."""
+
+
+def warn(message: str) -> None:
+    """Warn at the user's own line or, from a task on a cluster, in the user's process."""
+    if "distributed" in sys.modules:
+        import distributed
+
+        try:
+            distributed.get_worker()
+        except ValueError:
+            pass
+        else:
+            distributed.warn(message, DasksparseWarning)
+            return
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(str(Path(__file__).parent)):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, DasksparseWarning, stacklevel=level)

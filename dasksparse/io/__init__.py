@@ -1,0 +1,1 @@
+"""Zarr stores, FITS files and text tables."""

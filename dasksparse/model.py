@@ -1,0 +1,267 @@
+"""What a map, a set of coefficients and a spectrum are, and the checks at the door.
+
+map           (…, cells)    HEALPix pixels. The `cell_ids` coordinate names the grid.
+coefficients  (…, ell, m)   complex, m ≥ 0, zero for m > ℓ, as healpy normalises them.
+per degree    (…, ell)      float64 norms, spectra and weights, from ℓ = 0.
+
+`units` and `frame` travel in attrs.
+"""
+
+import math
+import numbers
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from dasksparse.errors import DasksparseError
+
+MAX_NSIDE = 32_768
+MAX_LMAX = 65_536
+MAX_REALIZATIONS = 100_000_000
+MAX_CHUNKS = 2_000_000
+
+CORE_DIMS = ("cells", "ell", "m")
+CHUNK_BYTES = 2**23
+_MAX_TILE = 640
+_CELL_IDS = "dasksparse-cell-ids"
+_ORDERINGS = {"RING": "RING", "NEST": "NESTED", "NESTED": "NESTED"}
+
+
+def check_integer(name: str, value: Any, low: int, high: int) -> int:
+    """`value` as an int, if it is a whole number from `low` to `high`."""
+    whole = isinstance(value, numbers.Integral) or (
+        isinstance(value, numbers.Real) and float(value).is_integer()
+    )
+    if isinstance(value, bool) or not whole or not low <= int(value) <= high:
+        raise DasksparseError(
+            f"{name} must be a whole number from {low:,} to {high:,}, not {value!r}."
+        )
+    return int(value)
+
+
+def check_lmax(lmax: Any) -> int:
+    return check_integer("lmax", lmax, 0, MAX_LMAX)
+
+
+def check_choice(name: str, value: Any, choices: Sequence[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise DasksparseError(f"{name} must be one of {', '.join(choices)}, not {value!r}.")
+    return value
+
+
+def check_numbers(
+    name: str, value: Any, *, high: float = np.inf, positive: bool = False
+) -> np.ndarray:
+    """`value` as float64, if every entry is finite and from 0 to `high`."""
+    try:
+        values = np.asarray(value, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise DasksparseError(f"{name} must be a number, not {value!r}.") from None
+    if values.size == 0:
+        raise DasksparseError(f"{name} is empty. Give at least one value.")
+    good = np.isfinite(values) & (values > 0 if positive else values >= 0) & (values <= high)
+    if not good.all():
+        rule = "above 0" if positive else "0 or more"
+        rule += "" if high == np.inf else f", at most {high:g},"
+        raise DasksparseError(f"{name} must be {rule} and finite, not {values[~good][0]:g}.")
+    return values
+
+
+def check_number(name: str, value: Any, *, high: float = np.inf, positive: bool = False) -> float:
+    values = check_numbers(name, value, high=high, positive=positive)
+    if values.ndim:
+        raise DasksparseError(f"{name} must be one number here, not {values.size} of them.")
+    return float(values)
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A HEALPix grid. `ordering` is normalised to "RING" or "NESTED"."""
+
+    nside: int
+    ordering: str
+
+    def __post_init__(self) -> None:
+        ordering = _ORDERINGS.get(str(self.ordering).strip().upper())
+        if ordering is None:
+            raise DasksparseError(f"ordering must be RING or NESTED, not {self.ordering!r}.")
+        object.__setattr__(self, "ordering", ordering)
+        object.__setattr__(self, "nside", check_integer("nside", self.nside, 1, MAX_NSIDE))
+        if ordering == "NESTED" and self.level is None:
+            raise DasksparseError(
+                f"NESTED ordering needs an nside that is a power of two, not {self.nside}. "
+                "Use RING ordering."
+            )
+
+    @classmethod
+    def from_npix(cls, npix: int, ordering: str) -> "Grid":
+        nside = math.isqrt(npix // 12)
+        if npix == 0 or 12 * nside**2 != npix:
+            raise DasksparseError(
+                f"A HEALPix map has 12·nside² pixels, and {npix:,} is not such a number. "
+                "Give the whole sky, with NaN where there are no data."
+            )
+        return cls(nside, ordering)
+
+    @property
+    def npix(self) -> int:
+        return 12 * self.nside**2
+
+    @property
+    def level(self) -> int | None:
+        """log₂ nside, if that is a whole number."""
+        return None if self.nside & (self.nside - 1) else self.nside.bit_length() - 1
+
+    @property
+    def pixel_area(self) -> float:
+        return 4 * math.pi / self.npix
+
+    def cell_ids(self) -> xr.Variable:
+        """The lazy coordinate that names this grid as xdggs expects."""
+        size = {"nside": self.nside} if self.level is None else {"level": self.level}
+        attrs = {"grid_name": "healpix", **size, "indexing_scheme": self.ordering.lower()}
+        ids = da.arange(self.npix, chunks=_cells_per_chunk(self.npix), dtype=np.int64)
+        named = ids.map_blocks(np.asarray, name=f"{_CELL_IDS}-{self.npix}", meta=ids._meta)
+        return xr.Variable("cells", named, attrs)
+
+
+def has_own_cell_ids(obj: xr.DataArray | xr.Dataset) -> bool:
+    """Whether `cell_ids` is known to be 0, 1, 2, … without a look at it."""
+    ids = obj.coords.get("cell_ids")
+    return ids is not None and getattr(ids.data, "name", "") == f"{_CELL_IDS}-{ids.size}"
+
+
+def grid_of(sky: Any) -> Grid:
+    """The grid of a whole-sky map."""
+    if not isinstance(sky, xr.DataArray) or "cells" not in sky.dims:
+        raise DasksparseError(
+            f"Expected a map, a DataArray with a 'cells' dimension, but got {describe(sky)}. "
+            "Make one with open_map(path) or as_map(array, ordering=...)."
+        )
+    if sky.dtype.kind not in "fiub":
+        raise DasksparseError(f"A map holds real numbers, not {sky.dtype}.")
+    ids = sky.coords["cell_ids"].attrs if "cell_ids" in sky.coords else {}
+    ordering = ids.get("indexing_scheme", sky.attrs.get("ordering"))
+    if ordering is None:
+        raise DasksparseError(
+            "The map does not say whether it is RING or NESTED. Use as_map(map, ordering=...)."
+        )
+    nside = 2 ** int(ids["level"]) if "level" in ids else ids.get("nside", sky.attrs.get("nside"))
+    if nside is not None and 12 * nside**2 != sky.sizes["cells"]:
+        raise DasksparseError(
+            f"The map has {sky.sizes['cells']:,} of the {12 * nside**2:,} pixels of nside {nside}. "
+            "Keep the whole sky, with NaN where there are no data."
+        )
+    return Grid.from_npix(sky.sizes["cells"], ordering)
+
+
+def describe(obj: Any) -> str:
+    """A few words on an argument of the wrong kind."""
+    if isinstance(obj, xr.DataArray):
+        return f"a DataArray with dimensions {obj.dims}"
+    if isinstance(obj, xr.Dataset):
+        return f"a Dataset (pick one of {', '.join(map(str, obj.data_vars))})"
+    return f"an object of type {type(obj).__name__}"
+
+
+def _cells_per_chunk(npix: int) -> int:
+    return min(npix, max(CHUNK_BYTES // 8, -(-npix // 768)))
+
+
+def tile_size(lmax: int) -> int:
+    """The side of a tile of coefficients: the tiles divide L + 1 as evenly as they can."""
+    return math.ceil((lmax + 1) / math.ceil((lmax + 1) / _MAX_TILE))
+
+
+def chunk_shape(sizes: Mapping[Any, int], itemsize: int) -> tuple[int, ...]:
+    """The chunks of an array with these dimensions, in memory and in a store.
+
+    They depend on the shape alone, so a job resumes under another memory budget. Fields that
+    fit in one chunk share it with their neighbours, a power of two at a time.
+    """
+    chunks = {dim: size for dim, size in sizes.items() if dim in CORE_DIMS}
+    if "cells" in sizes:
+        chunks["cells"], itemsize = _cells_per_chunk(sizes["cells"]), 8
+    if "ell" in sizes and "m" in sizes:
+        side = tile_size(max(sizes["ell"], 1) - 1)
+        chunks.update(ell=side, m=min(side, sizes["m"]))
+    whole = all(chunks[dim] == sizes[dim] for dim in chunks)
+    room = CHUNK_BYTES // (itemsize * max(math.prod(chunks.values()), 1)) if whole else 1
+    for dim in reversed([dim for dim in sizes if dim not in chunks]):
+        chunks[dim] = sizes[dim] if sizes[dim] <= room else 1 << (max(room, 1).bit_length() - 1)
+        room //= max(chunks[dim], 1)
+    shape = tuple(max(chunks[dim], 1) for dim in sizes)
+    count = math.prod(-(-size // chunk) for size, chunk in zip(sizes.values(), shape, strict=True))
+    if count > MAX_CHUNKS:
+        raise DasksparseError(
+            f"An array of shape {dict(sizes)} takes {count:,} chunks, and the limit is "
+            f"{MAX_CHUNKS:,}. Split the job, for instance by realization."
+        )
+    return shape
+
+
+@dataclass(frozen=True)
+class Labels:
+    """What passes through an operation: leading dimensions, their coordinates, units and frame."""
+
+    dims: tuple[Hashable, ...] = ()
+    coords: Mapping[Any, Any] | None = None
+    units: str | None = None
+    frame: str | None = None
+
+    @classmethod
+    def of(cls, obj: xr.DataArray) -> "Labels":
+        coords = {
+            name: coord.variable
+            for name, coord in obj.coords.items()
+            if name not in CORE_DIMS and not set(coord.dims) & set(CORE_DIMS)
+        }
+        dims = tuple(dim for dim in obj.dims if dim not in CORE_DIMS)
+        return cls(dims, coords, obj.attrs.get("units"), obj.attrs.get("frame"))
+
+    def array(
+        self, data: Any, name: str, core: Mapping[str, Any] | None = None, **attrs: Any
+    ) -> xr.DataArray:
+        """Label `data`. `core` gives its trailing dimensions, each with its coordinate or None."""
+        core = core or {}
+        coords = {**(self.coords or {}), **{k: v for k, v in core.items() if v is not None}}
+        attrs = {"units": self.units, "frame": self.frame, **attrs}
+        attrs = {key: value for key, value in attrs.items() if value is not None}
+        return xr.DataArray(data, coords, (*self.dims, *core), name, attrs)
+
+    def map(self, data: Any, grid: Grid) -> xr.DataArray:
+        sky = self.array(
+            data, "map", {"cells": None}, long_name="map", nside=grid.nside, ordering=grid.ordering
+        )
+        return sky.assign_coords(cell_ids=grid.cell_ids())
+
+    def alm(self, data: Any) -> xr.DataArray:
+        size = data.shape[-1]
+        core = {"ell": ell_coordinate(size), "m": ("m", np.arange(size), {"long_name": "order m"})}
+        return self.array(data, "alm", core, long_name="spherical-harmonic coefficients")
+
+    def per_degree(self, data: Any, name: str, **attrs: Any) -> xr.DataArray:
+        return self.array(data, name, {"ell": ell_coordinate(data.shape[-1])}, **attrs)
+
+
+def ell_coordinate(size: int) -> xr.Variable:
+    return xr.Variable("ell", np.arange(size), {"long_name": "degree ℓ"})
+
+
+def squared(units: str | None) -> str | None:
+    """The units of a square: "uK" gives "uK^2"."""
+    if not units:
+        return None
+    return f"{units}^2" if units.replace("_", "").isalpha() else f"({units})^2"
+
+
+def square_root(units: str | None) -> str | None:
+    """The units of a field, from those of its spectrum: "uK^2" gives "uK"."""
+    if not units or not units.endswith("^2"):
+        return None
+    root = units.removesuffix("^2")
+    return root[1:-1] if root.startswith("(") and root.endswith(")") else root

@@ -1,0 +1,1 @@
+"""Lazy labelled operations: xarray in, xarray out."""

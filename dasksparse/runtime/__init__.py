@@ -1,0 +1,1 @@
+"""How a graph runs: memory budget, threads, scratch space, scheduler and progress."""

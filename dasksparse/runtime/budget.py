@@ -1,0 +1,147 @@
+"""The memory and the cores that a task may count on."""
+
+import sys
+from dataclasses import dataclass
+from typing import Any
+
+import dask
+import psutil
+from dask.system import CPU_COUNT
+from dask.utils import parse_bytes
+
+from dasksparse.errors import DasksparseError
+
+# An idle process that has imported the libraries, with room for a graph.
+PROCESS_BYTES = 260_000_000
+# What one thread holds while it streams chunks: a few chunks, and their encoded copies.
+STREAM_BYTES = 64_000_000
+# A worker pauses at 80% of its limit.
+WORKER_SHARE = 0.8
+
+
+def configure(*, memory: int | str | None = None, scratch: Any = None) -> dask.config.set:
+    """Set the memory budget and the scratch directory, for good or in a `with` block.
+
+    Both are read when a graph is built. They are the Dask settings `dasksparse.memory` and
+    `dasksparse.scratch`, so Dask's configuration files and environment variables work too.
+
+    memory: the resident memory of this process, such as "2GB". By default, the machine's.
+        On a cluster, the workers' own limits apply instead.
+    scratch: a directory or URL, visible to every worker, for fields that do not fit in memory.
+        By default, Dask's temporary directory.
+    """
+    settings: dict[str, Any] = {}
+    if memory is not None:
+        settings["dasksparse.memory"] = size = parse_memory(memory)
+        if dask.config.get("num_workers", None) is None:
+            settings["num_workers"] = affordable_threads(size, CPU_COUNT)
+    if scratch is not None:
+        settings["dasksparse.scratch"] = str(scratch)
+    return dask.config.set(settings)
+
+
+def parse_memory(memory: int | str) -> int:
+    try:
+        size = parse_bytes(memory)
+    except (ValueError, TypeError, OverflowError):
+        size = 0
+    if size <= 0:
+        raise DasksparseError(f"memory must be a size such as 500MB or 4GB, not {memory!r}.")
+    return size
+
+
+def affordable_threads(memory: int, cores: int) -> int:
+    """As many threads as there are cores, if each can have a useful share of `memory`."""
+    return max(1, min(cores, (memory - PROCESS_BYTES) // (4 * STREAM_BYTES)))
+
+
+def format_size(size: float) -> str:
+    """Decimal units, as `--memory` reads them, rounded up."""
+    for unit, scale in (("TB", 1e12), ("GB", 1e9)):
+        if size >= scale:
+            return f"{-(-size // (scale / 10)) / 10:g} {unit}"
+    return f"{-(-size // 1e6):.0f} MB"
+
+
+def current_client() -> Any:
+    """The distributed client that Dask would compute on, or None."""
+    if "distributed" not in sys.modules:
+        return None
+    owner = getattr(dask.base.get_scheduler(), "__self__", None)
+    return owner if isinstance(owner, sys.modules["distributed"].Client) else None
+
+
+@dataclass(frozen=True)
+class Budget:
+    """The smallest of the processes that run tasks, and how many of them there are."""
+
+    memory: int
+    slots: int  # tasks that it runs at once
+    cores: int
+    workers: int | None = None  # None without a cluster
+
+    @classmethod
+    def current(cls) -> "Budget":
+        memory = parse_memory(dask.config.get("dasksparse.memory", None) or _machine_memory())
+        if client := current_client():
+            return cls._of_cluster(client, memory)
+        cores = dask.config.get("num_workers", None) or CPU_COUNT
+        serial = dask.config.get("scheduler", None) in ("sync", "synchronous", "single-threaded")
+        return cls(memory, 1 if serial else cores, cores)
+
+    @classmethod
+    def _of_cluster(cls, client: Any, default: int) -> "Budget":
+        workers = client.scheduler_info(n_workers=-1)["workers"].values()
+        if not workers:  # An adaptive cluster starts its workers when there is work.
+            return cls(default, 1, 1, 0)
+        memory = min(int((w["memory_limit"] or default) * WORKER_SHARE) for w in workers)
+        threads = [w["nthreads"] for w in workers]
+        return cls(memory, max(threads), min(threads), len(workers))
+
+    def threads(self, tasks: int) -> int:
+        """The threads for each of `tasks` transforms, so that all cores work and none is shared."""
+        return max(1, self.cores // self._at_once(tasks))
+
+    def fits(self, task_bytes: float, tasks: int = sys.maxsize) -> bool:
+        return self._needed(task_bytes, tasks) <= self.memory
+
+    def require(self, what: str, task_bytes: float, tasks: int = sys.maxsize) -> None:
+        """Refuse `what` if `tasks` tasks, each of `task_bytes`, cannot run within the budget."""
+        if self.fits(task_bytes, tasks):
+            return
+        needed, at_once = self._needed(task_bytes, tasks), self._at_once(tasks)
+        if self.workers:
+            message = (
+                f"{what} needs {format_size(needed / WORKER_SHARE)} on each worker, and the "
+                f"smallest has {format_size(self.memory / WORKER_SHARE)}. Give the workers more"
+            )
+        else:
+            message = (
+                f"{what} needs {format_size(needed)} of memory, and the budget is "
+                f"{format_size(self.memory)}. Raise --memory (in Python, configure(memory=...))"
+            )
+        fewer = f", or use fewer than {at_once} threads." if at_once > 1 else "."
+        raise DasksparseError(message + fewer)
+
+    def _at_once(self, tasks: int) -> int:
+        return max(1, min(self.slots, tasks))
+
+    def _needed(self, task_bytes: float, tasks: int) -> float:
+        return PROCESS_BYTES + self._at_once(tasks) * task_bytes + self.slots * STREAM_BYTES / 2
+
+
+def _machine_memory() -> int:
+    """Physical memory, or the control group's limit (as under Slurm) if that is lower."""
+    memory = psutil.virtual_memory().total
+    try:
+        with open("/proc/self/cgroup") as groups:
+            parts = groups.read().strip().rpartition("0::")[2].split("/")
+    except OSError:
+        return memory
+    for depth in range(1, len(parts) + 1):
+        try:
+            with open(f"/sys/fs/cgroup{'/'.join(parts[:depth])}/memory.max") as limit:
+                memory = min(memory, int(limit.read()))
+        except (OSError, ValueError):
+            continue
+    return memory
