@@ -194,14 +194,7 @@ def chunk_shape(sizes: Mapping[Any, int], itemsize: int) -> tuple[int, ...]:
     for dim in reversed([dim for dim in sizes if dim not in chunks]):
         chunks[dim] = sizes[dim] if sizes[dim] <= room else 1 << (max(room, 1).bit_length() - 1)
         room //= max(chunks[dim], 1)
-    shape = tuple(max(chunks[dim], 1) for dim in sizes)
-    count = math.prod(-(-size // chunk) for size, chunk in zip(sizes.values(), shape, strict=True))
-    if count > MAX_CHUNKS:
-        raise DasksparseError(
-            f"An array of shape {dict(sizes)} takes {count:,} chunks, and the limit is "
-            f"{MAX_CHUNKS:,}. Split the job, for instance by realization."
-        )
-    return shape
+    return tuple(max(chunks[dim], 1) for dim in sizes)
 
 
 @dataclass(frozen=True)

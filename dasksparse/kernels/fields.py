@@ -1,0 +1,201 @@
+"""Transforms of one whole field: RING pixels (comp, pixel) and coefficients (comp, ell, m)."""
+
+from collections.abc import Iterator, Sequence
+
+import ducc0
+import numpy as np
+
+from dasksparse.errors import DasksparseError
+from dasksparse.kernels import healpix, quadrature, sht
+from dasksparse.kernels.healpix import Rings
+from dasksparse.kernels.quadrature import Stopping
+from dasksparse.kernels.sht import Orders
+
+_BAND_PIXELS = 2**20
+# Up to this many points, summing on each point's own ring beats ducc0's non-uniform FFT.
+_FEW_POINTS = 256
+
+
+def bands(nside: int, lmax: int) -> list[slice]:
+    """The rings in bands, each about 8 MB as pixels and as ring spectra, or at least 64 rings."""
+    height = max(64, _BAND_PIXELS // max(4 * nside, 2 * lmax))
+    count = 4 * nside - 1
+    return [slice(top, min(top + height, count)) for top in range(0, count, height)]
+
+
+def cut(pieces: Sequence[np.ndarray], start: int, stop: int) -> np.ndarray:
+    """np.concatenate(pieces, -1)[..., start:stop], without the rest of the concatenation."""
+    parts, offset = [], 0
+    for piece in pieces:
+        if offset < stop and offset + piece.shape[-1] > start:
+            parts.append(piece[..., max(start - offset, 0) : stop - offset])
+        offset += piece.shape[-1]
+    return parts[0] if len(parts) == 1 else np.concatenate(parts, -1)
+
+
+def band_to_leg(
+    pixels: np.ndarray, rings: Rings, lmax: int, threads: int, out: np.ndarray | None = None
+) -> tuple[np.ndarray, int]:
+    """The ring spectra of a band with its blank pixels as zeros, and the number of those."""
+    if blanks := healpix.count_blanks(pixels):
+        pixels = np.where(healpix.is_blank(pixels), 0, pixels)
+    return sht.pixels_to_leg(pixels, rings, lmax, threads, out), blanks
+
+
+def refuse_blanks(count: int, pixels: int) -> None:
+    if count:
+        raise DasksparseError(
+            f"The map has {count} blank pixels (UNSEEN, NaN or infinite) among {pixels}. "
+            "Fill them with zeros by --blank zero (blank='zero' in Python), or reconstruct the "
+            "sky behind them with inpaint."
+        )
+
+
+def analyze(
+    pieces: Sequence[np.ndarray],
+    nside: int,
+    lmax: int,
+    stopping: Stopping,
+    threads: int,
+    *,
+    fill: bool = False,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The coefficients of a map given as consecutive pieces, and the iteration's report."""
+    rings, components = healpix.rings(nside), len(pieces[0])
+    edges, blanks = rings.edges, 0
+    leg = np.empty((components, rings.theta.size, lmax + 1), np.complex128)
+    for band in bands(nside, lmax):
+        pixels = cut(pieces, edges[band.start], edges[band.stop])
+        blanks += band_to_leg(pixels, rings.take(band), lmax, threads, leg[:, band])[1]
+    if not fill:
+        refuse_blanks(blanks, components * edges[-1])
+
+    local = quadrature.is_local(nside, lmax)
+    within = stopping if local else Stopping(0)
+    alm, reports = np.zeros((components, lmax + 1, lmax + 1), np.complex128), []
+    for orders in sht.order_blocks(lmax):
+        block, report = quadrature.analyze_orders(
+            leg[:, :, orders.m], nside, orders, within, threads
+        )
+        alm[:, orders.start :, orders.m] = block.swapaxes(1, 2)
+        reports.append(report)
+    if local or not stopping.iterations:
+        return alm, merge_reports(reports)
+    del leg
+
+    def error(step: np.ndarray) -> np.ndarray:
+        pixels = synthesize([[step]], nside, threads)
+        return analyze([pixels], nside, lmax, Stopping(0), threads, fill=True)[0] - step
+
+    return alm, quadrature.iterate(alm, error, stopping)
+
+
+def merge_reports(reports: Sequence[np.ndarray]) -> np.ndarray:
+    """The report of `quadrature.iterate` for a field, from those of its parts."""
+    return np.concatenate([np.max(reports, 0)[:1], np.sum(reports, 0)[1:]])
+
+
+def orders_to_leg(
+    rows: Sequence[np.ndarray],
+    theta: np.ndarray,
+    orders: Orders,
+    threads: int,
+    out: np.ndarray | None = None,
+) -> np.ndarray:
+    """Synthesize these orders on rings. `rows` are their pieces (comp, ell, m), up to ℓ = lmax.
+
+    Trailing degrees that are all zero cost nothing, so a sparse field is quicker.
+    """
+    if out is None:
+        out = np.empty((len(rows[0]), theta.size, orders.shape[0]), np.complex128)
+    rows, lmax = list(rows), orders.lmax
+    first = lmax + 1 - sum(row.shape[1] for row in rows)
+    while rows and not (any(rows[-1].strides) and rows[-1].any()):
+        if rows[-1].flat[0] != 0:  # A broadcast constant.
+            break
+        lmax -= rows.pop().shape[1]
+    if rows:
+        lmax -= int(np.argmax(rows[-1].any(axis=(0, 2))[::-1]))
+    spin = 2 * (len(out) - 1)
+    if lmax < max(orders.start, spin):
+        out[...] = 0
+        return out
+    used = Orders(orders.start, min(orders.stop, lmax + 1), lmax)
+    count = used.shape[0]
+    block = np.empty((len(out), *used.shape), np.complex128)
+    for row in rows:
+        low, high = max(first, used.start), min(first + row.shape[1], lmax + 1)
+        if low < high:
+            part = row[:, low - first : high - first, :count]
+            block[:, :, low - used.start : high - used.start] = part.swapaxes(1, 2)
+        first += row.shape[1]
+    sht.block_to_leg(block, theta, used, threads, out[:, :, :count])
+    out[:, :, count:] = 0
+    return out
+
+
+def to_leg(tiles: Sequence[Sequence[np.ndarray]], theta: np.ndarray, threads: int) -> np.ndarray:
+    """The ring spectra of coefficients given as rows of tiles."""
+    lmax = sum(row[0].shape[1] for row in tiles) - 1
+    leg = np.empty((len(tiles[0][0]), theta.size, lmax + 1), np.complex128)
+    tops = np.cumsum([row[0].shape[1] for row in tiles])
+    for orders in sht.order_blocks(lmax):
+        below = [row for row, top in zip(tiles, tops, strict=True) if top > orders.start]
+        rows = [cut(row, orders.start, orders.stop) for row in below]
+        orders_to_leg(rows, theta, orders, threads, leg[:, :, orders.m])
+    return leg
+
+
+def synthesize(tiles: Sequence[Sequence[np.ndarray]], nside: int, threads: int) -> np.ndarray:
+    """The RING map of coefficients given as rows of tiles."""
+    rings = healpix.rings(nside)
+    return sht.leg_to_pixels(to_leg(tiles, rings.theta, threads), rings, threads)
+
+
+def _columns(size: int) -> Iterator[tuple[int, slice]]:
+    """Each order m with its place in healpy's packed layout."""
+    for m in range(size):
+        start = m * size - m * (m - 1) // 2
+        yield m, slice(start, start + size - m)
+
+
+def pack(alm: np.ndarray) -> np.ndarray:
+    """(…, ell, m) to healpy's layout."""
+    size = alm.shape[-1]
+    packed = np.empty((*alm.shape[:-2], size * (size + 1) // 2), np.complex128)
+    for m, place in _columns(size):
+        packed[..., place] = alm[..., m:, m]
+    return packed
+
+
+def unpack(packed: np.ndarray, lmax: int) -> np.ndarray:
+    """healpy's layout to (…, ell, m)."""
+    alm = np.zeros((*packed.shape[:-1], lmax + 1, lmax + 1), np.complex128)
+    for m, place in _columns(lmax + 1):
+        alm[..., m:, m] = packed[..., place]
+    return alm
+
+
+def rotate(alm: np.ndarray, angles: tuple[float, float, float], threads: int) -> np.ndarray:
+    """Rotate (…, ell, m) by the Euler angles ψ, θ, φ."""
+    lmax, packed = alm.shape[-1] - 1, pack(alm)
+    for field in packed.reshape(-1, packed.shape[-1]):
+        ducc0.sht.rotate_alm(field, lmax, *angles, sht.claim_threads(threads), out=field)
+    return unpack(packed, lmax)
+
+
+def evaluate(alm: np.ndarray, theta: np.ndarray, phi: np.ndarray, threads: int) -> np.ndarray:
+    """The values (comp, point) of coefficients (comp, ell, m)."""
+    lmax, spin = alm.shape[-1] - 1, 2 * (len(alm) - 1)
+    if theta.size <= _FEW_POINTS or lmax < 2:
+        m = np.arange(lmax + 1)
+        phases = np.exp(1j * m * phi[:, None]) * np.where(m == 0, 1, 2)
+        return np.sum((to_leg([[alm]], theta, threads) * phases).real, -1)
+    return ducc0.sht.synthesis_general(
+        alm=pack(alm),
+        spin=spin,
+        lmax=lmax,
+        loc=np.stack([theta, phi % (2 * np.pi)], axis=1),
+        epsilon=1e-12,
+        nthreads=sht.claim_threads(threads),
+    )

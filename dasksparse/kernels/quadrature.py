@@ -1,0 +1,104 @@
+"""healpy's iteration without the map.
+
+With S the synthesis and w = 4π/npix, healpy starts from a₀ = w Sᵀ·map and repeats a ← a₀ − E a,
+where E = w SᵀS − I is the error of the HEALPix quadrature. E is local, so it can be applied on
+226 rings whatever the nside. docs/transforms.md has the derivation.
+"""
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from dasksparse.kernels import healpix, sht
+from dasksparse.kernels.sht import Orders
+
+_POLE_RINGS = 16  # virtual, at each pole
+_SEAM_RINGS = 33  # virtual, at each seam z = ±2/3
+_SHORT_RINGS = 64  # real, at each pole: those that alias
+_MIN_NSIDE = 64
+# An update this small, relative to the coefficients, is rounding.
+_NEGLIGIBLE = 1e-15
+
+
+def is_local(nside: int, lmax: int) -> bool:
+    """Whether `quadrature_error` holds. Above 2·nside the equatorial rings alias too."""
+    return nside >= _MIN_NSIDE and lmax <= 2 * nside
+
+
+@lru_cache(maxsize=8)
+def virtual_rings(nside: int, lmax: int) -> tuple[np.ndarray, np.ndarray]:
+    """Colatitudes and weights whose sum is the quadrature's error for polynomials of degree 2L."""
+    lmax = max(lmax, 2 * _MIN_NSIDE)  # Rings for a higher degree serve a lower one.
+    spacing = np.pi / (4 * lmax)
+    pole = (np.arange(_POLE_RINGS) + 0.5) * spacing
+    seam = np.arccos(2 / 3) + (np.arange(_SEAM_RINGS) - _SEAM_RINGS // 2) * spacing
+    north = np.concatenate([pole, seam])
+
+    def moments(theta: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Σ_j weight_j Y_ℓ0(θ_j) for even ℓ ≤ 2L. Odd degrees cancel by symmetry."""
+        leg = weights.astype(np.complex128)[None, :, None]
+        return sht.leg_to_block(leg, theta, Orders(0, 1, 2 * lmax), 1)[0, 0, ::2].real
+
+    rings = healpix.rings(nside)
+    error = moments(rings.theta, rings.nphi * (np.pi / (3 * nside**2)))
+    error[0] -= np.sqrt(4 * np.pi)
+    columns = np.stack([moments(theta, np.array([2.0])) for theta in north[:, None]], axis=1)
+    lengths = np.linalg.norm(columns, axis=0)
+    weights = np.linalg.lstsq(columns / lengths, error, rcond=1e-12)[0] / lengths
+    return np.concatenate([north, np.pi - north]), np.tile(weights, 2)
+
+
+def quadrature_error(block: np.ndarray, nside: int, orders: Orders, threads: int) -> np.ndarray:
+    """E·block: end effects in latitude and, for the lowest orders, aliasing near the poles."""
+    theta, weights = virtual_rings(nside, orders.lmax)
+    virtual = theta.size
+    short = healpix.rings(nside).take(np.r_[:_SHORT_RINGS, -_SHORT_RINGS:0])
+    if orders.start == 0:
+        theta = np.concatenate([theta, short.theta])
+    leg = sht.block_to_leg(block, theta, orders, threads)
+    leg[:, :virtual] *= weights[:, None]
+    if orders.start == 0:
+        exact = leg[:, virtual:]
+        aliased = sht.pixels_to_leg(sht.leg_to_pixels(exact, short, 1), short, orders.stop - 1, 1)
+        exact[...] = (aliased - short.nphi[:, None] * exact) * (np.pi / (3 * nside**2))
+    return sht.leg_to_block(leg, theta, orders, threads)
+
+
+class Stopping(NamedTuple):
+    """Iterate this often, or until an update is below `tol` relative to the coefficients."""
+
+    iterations: int
+    tol: float = 0.0
+
+
+def iterate(
+    alm: np.ndarray, error: Callable[[np.ndarray], np.ndarray], stopping: Stopping
+) -> np.ndarray:
+    """Turn a₀ into Σ_k (−E)^k a₀ in place.
+
+    Returns the number of iterations, and the squared norms of the last update and of a₀.
+    """
+    size = change = _squared_norm(alm)
+    step, done = alm, 0
+    while done < stopping.iterations and change > max(stopping.tol, _NEGLIGIBLE) ** 2 * size:
+        step, done = error(step), done + 1
+        (np.subtract if done % 2 else np.add)(alm, step, out=alm)
+        change = _squared_norm(step)
+    return np.array([done, change, size])
+
+
+def _squared_norm(values: np.ndarray) -> float:
+    parts = values.reshape(-1).view(np.float64)
+    return float(np.einsum("i,i->", parts, parts))  # np.dot would wake BLAS's own threads.
+
+
+def analyze_orders(
+    leg: np.ndarray, nside: int, orders: Orders, stopping: Stopping, threads: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The finished block of these orders, and the report of `iterate`."""
+    block = sht.leg_to_block(leg, healpix.rings(nside).theta, orders, threads)
+    block *= np.pi / (3 * nside**2)
+    report = iterate(block, lambda step: quadrature_error(step, nside, orders, threads), stopping)
+    return block, report

@@ -1,0 +1,119 @@
+"""The two halves of a spherical-harmonic transform, through ducc0.
+
+    pixels (comp, pixel) ⇄ leg (comp, ring, m) ⇄ block (comp, m, ell)
+
+The first half treats each ring by itself, and the second each order m. `comp` has length 1 for
+a scalar field, and 2 for a spin-2 field: Q and U, or E and B.
+"""
+
+import os
+import threading
+from typing import Any, NamedTuple
+
+import ducc0
+import numpy as np
+
+from dasksparse.kernels.healpix import Rings
+
+# Aliasing on the polar rings mixes the orders below this one, so they share a block.
+ORDERS_PER_BLOCK = 256
+
+_pool_lock = threading.Lock()
+
+
+def claim_threads(threads: int) -> int:
+    """Make ducc0 honour `threads`. Under OMP_NUM_THREADS=1, as on a worker, it starts with one."""
+    with _pool_lock:
+        if ducc0.misc.thread_pool_size() < threads:
+            # The pool must not change under a running transform, so it grows once, to the full.
+            ducc0.misc.resize_thread_pool(max(threads, os.cpu_count() or 1))
+    return threads
+
+
+class Orders(NamedTuple):
+    """The orders start ≤ m < stop. Their block holds the degrees start ≤ ℓ ≤ lmax."""
+
+    start: int
+    stop: int
+    lmax: int
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.stop - self.start, self.lmax + 1 - self.start
+
+    @property
+    def m(self) -> slice:
+        return slice(self.start, self.stop)
+
+    def layout(self, components: int) -> dict[str, Any]:
+        """How ducc0 addresses the flattened block. It reads the first offset as negative."""
+        count, length = self.shape
+        return {
+            "lmax": self.lmax,
+            "spin": 2 * (components - 1),
+            "mval": np.arange(self.start, self.stop, dtype=np.uint64),
+            "mstart": (np.arange(count) * length - self.start).astype(np.uint64),
+        }
+
+    @property
+    def interpolate(self) -> bool:
+        """Whether ducc0 gains by resampling the rings. High orders skip most rings anyway."""
+        return self.start < self.lmax / 2
+
+
+def order_blocks(lmax: int) -> list[Orders]:
+    starts = range(0, lmax + 1, ORDERS_PER_BLOCK)
+    return [Orders(start, min(start + ORDERS_PER_BLOCK, lmax + 1), lmax) for start in starts]
+
+
+def _geometry(rings: Rings) -> dict[str, np.ndarray]:
+    return {"nphi": rings.nphi, "phi0": rings.phi0, "ringstart": rings.edges[:-1].astype(np.uint64)}
+
+
+def pixels_to_leg(
+    pixels: np.ndarray, rings: Rings, mmax: int, threads: int, out: np.ndarray | None = None
+) -> np.ndarray:
+    """Σ_p f_p e^{−imφ_p} on each ring."""
+    pixels = np.asarray(pixels, np.float64)
+    return ducc0.sht.map2leg(
+        map=pixels, mmax=mmax, nthreads=claim_threads(threads), leg=out, **_geometry(rings)
+    )
+
+
+def leg_to_pixels(leg: np.ndarray, rings: Rings, threads: int) -> np.ndarray:
+    pixels = np.empty((len(leg), rings.edges[-1]))
+    return ducc0.sht.leg2map(
+        leg=leg, map=pixels, nthreads=claim_threads(threads), **_geometry(rings)
+    )
+
+
+def leg_to_block(leg: np.ndarray, theta: np.ndarray, orders: Orders, threads: int) -> np.ndarray:
+    """The adjoint of `block_to_leg`."""
+    block = np.zeros((len(leg), *orders.shape), np.complex128)
+    ducc0.sht.leg2alm(
+        leg=leg,
+        alm=block.reshape(len(leg), -1),
+        theta=theta,
+        theta_interpol=orders.interpolate,
+        nthreads=claim_threads(threads),
+        **orders.layout(len(leg)),
+    )
+    return block
+
+
+def block_to_leg(
+    block: np.ndarray,
+    theta: np.ndarray,
+    orders: Orders,
+    threads: int,
+    out: np.ndarray | None = None,
+) -> np.ndarray:
+    """Σ_ℓ a_ℓm Y_ℓm(θ, 0) on each ring."""
+    return ducc0.sht.alm2leg(
+        alm=block.reshape(len(block), -1),
+        leg=out,
+        theta=theta,
+        theta_interpol=orders.interpolate,
+        nthreads=claim_threads(threads),
+        **orders.layout(len(block)),
+    )

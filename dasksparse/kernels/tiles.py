@@ -1,0 +1,84 @@
+"""Work on one tile of coefficients, an array (…, ell, m) with its degrees and orders."""
+
+import numpy as np
+
+
+def zeros(shape: tuple[int, ...]) -> np.ndarray:
+    """A tile of zeros that takes no memory."""
+    return np.broadcast_to(np.complex128(0), shape)
+
+
+def is_void(tile: np.ndarray, ell: np.ndarray, m: np.ndarray) -> bool:
+    """Whether the tile is above the diagonal, or is one of `zeros`."""
+    return m[0] > ell[-1] or (not any(tile.strides) and tile.flat[0] == 0)
+
+
+def clean(tile: np.ndarray, ell: np.ndarray, m: np.ndarray) -> np.ndarray:
+    """A new complex128 tile that is zero where m > ℓ."""
+    tile = np.array(tile, dtype=np.complex128, order="C")
+    if m[-1] > ell[0]:
+        np.copyto(tile, 0, where=m > ell[:, None])
+    return tile
+
+
+def power(tile: np.ndarray, ell: np.ndarray, m: np.ndarray) -> np.ndarray:
+    """The tile's share of A_ℓ² = |a_ℓ0|² + 2 Σ_{m>0} |a_ℓm|²."""
+    if is_void(tile, ell, m):
+        return np.zeros(tile.shape[:-1])
+    awkward = tile.dtype != np.complex128 or tile.strides[-1] != tile.itemsize
+    parts = (clean(tile, ell, m) if awkward or m[-1] > ell[0] else tile).view(np.float64)
+    total = 2 * np.einsum("...i,...i->...", parts, parts)
+    if m[0] == 0:
+        total -= parts[..., 0] ** 2 + parts[..., 1] ** 2
+    return total
+
+
+def scale(tile: np.ndarray, factor: np.ndarray, ell: np.ndarray, m: np.ndarray) -> np.ndarray:
+    """Multiply each degree by its factor."""
+    shape = np.broadcast_shapes(tile.shape, (*factor.shape, 1))
+    if is_void(tile, ell, m) or not factor.any():
+        return zeros(shape)
+    # Writing only what survives keeps −0.0 out of the result, which compresses worse than 0.0.
+    keep = factor[..., None] != 0
+    if m[-1] > ell[0]:
+        keep = keep & (m <= ell[:, None])
+    scaled = np.zeros(shape, np.complex128)
+    return np.multiply(tile, factor[..., None], out=scaled, where=keep)
+
+
+def soft_threshold(values: np.ndarray, threshold: np.ndarray) -> np.ndarray:
+    """Move real or complex values towards zero by `threshold`, and stop there."""
+    size = np.abs(values)
+    excess = size - threshold
+    return values * np.divide(excess, size, out=np.zeros(excess.shape), where=excess > 0)
+
+
+def shrink_l1(
+    tile: np.ndarray, threshold: np.ndarray, ell: np.ndarray, m: np.ndarray, *, real: bool
+) -> np.ndarray:
+    """The minimiser of ½‖a − tile‖² + Σ threshold_ℓ |a_ℓm|, in the complex or the real basis.
+
+    The real basis has the coefficients a_ℓ0, √2 Re a_ℓm and √2 Im a_ℓm.
+    """
+    threshold = threshold[..., None]
+    if is_void(tile, ell, m):
+        return zeros(np.broadcast_shapes(tile.shape, threshold.shape))
+    tile = clean(tile, ell, m)
+    if not real:
+        return soft_threshold(tile, threshold)
+    threshold = threshold * np.where(m == 0, 1, np.sqrt(0.5))
+    return soft_threshold(tile.real, threshold) + 1j * soft_threshold(tile.imag, threshold)
+
+
+def compare(
+    observed: np.ndarray, shrunk: np.ndarray, ell: np.ndarray, m: np.ndarray, *, real: bool
+) -> np.ndarray:
+    """For each degree: ‖a^r‖², ‖a^o − a^r‖², ⟨a^o − a^r, a^r⟩ and the count of a^r ≠ 0."""
+    if is_void(observed, ell, m):
+        return np.zeros((*shrunk.shape[:-1], 4))
+    residual = clean(observed, ell, m) - shrunk
+    copies = np.where(m == 0, 1, 2)
+    overlap = (residual * shrunk.conj()).real * copies
+    count = 1 * (shrunk.real != 0) + (shrunk.imag != 0) if real else copies * (shrunk != 0)
+    sums = power(shrunk, ell, m), power(residual, ell, m), overlap.sum(-1), count.sum(-1)
+    return np.stack(sums, axis=-1)

@@ -1,0 +1,203 @@
+"""From labelled arrays to Dask blocks, and kernels mapped over those blocks."""
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from dask.base import tokenize
+from dask.utils import funcname
+
+from dasksparse import model
+from dasksparse.errors import DasksparseError
+from dasksparse.model import CORE_DIMS, Grid, Labels
+
+
+def pick(obj: Any, name: str) -> Any:
+    """The variable `name` of a Dataset that has it, or else `obj` itself."""
+    return obj[name] if isinstance(obj, xr.Dataset) and name in obj else obj
+
+
+def lazy(variable: xr.Variable) -> da.Array:
+    """The variable's data in the chunks of `model.chunk_shape`.
+
+    Leading chunks are left alone unless they are far too large or far too small.
+    """
+    wanted = model.chunk_shape(variable.sizes, variable.dtype.itemsize)
+    data = variable.data
+    if not isinstance(data, da.Array):
+        return da.from_array(data, chunks=wanted)
+    chunks = tuple(
+        have if dim not in CORE_DIMS and want / 64 <= max(have) <= 2 * want else want
+        for dim, have, want in zip(variable.dims, data.chunks, wanted, strict=True)
+    )
+    return data.rechunk(chunks)
+
+
+def _from_zero(obj: xr.DataArray, dim: str, size: int | None = None) -> xr.DataArray:
+    """Run `dim` over 0, 1, 2, …, with zeros for the entries that a selection left out."""
+    if dim not in obj.coords:
+        obj = obj.assign_coords({dim: np.arange(obj.sizes[dim])})
+    index = obj[dim].values
+    whole = index.dtype.kind in "iuf" and index.size and (index >= 0).all() and not (index % 1).any()
+    if not whole or np.unique(index).size < index.size:
+        raise DasksparseError(
+            f"The {dim} coordinate must hold distinct whole numbers from 0 up, not {index}."
+        )
+    wanted = np.arange(model.check_lmax(index.max()) + 1 if size is None else size)
+    if np.array_equal(index, wanted):
+        return obj
+    return obj.reindex({dim: wanted}, fill_value=0)
+
+
+def _restore(obj: xr.DataArray, dims: Sequence[str]) -> xr.DataArray:
+    """Give back the dimensions that `sel(ell=200)` and the like turned into scalars."""
+    return obj.expand_dims([dim for dim in dims if dim in obj.coords and not obj[dim].ndim])
+
+
+def check_not_empty(obj: xr.DataArray) -> None:
+    for dim, size in obj.sizes.items():
+        if not size:
+            raise DasksparseError(f"The dimension {dim!r} is empty. Check the selection.")
+
+
+def tiled(alm: Any) -> da.Array:
+    """Coefficients as a square (…, ell, m) array in tiles. Degrees that are absent are zeros."""
+    alm = pick(alm, "alm")
+    if isinstance(alm, xr.DataArray):
+        alm = _restore(alm, ["ell", "m"])
+    if not isinstance(alm, xr.DataArray) or not {"ell", "m"} <= set(alm.dims):
+        raise DasksparseError(
+            "Expected coefficients, a DataArray with 'ell' and 'm' dimensions, but got "
+            f"{model.describe(alm)}. Make them with analyze(map), open_alm(path) or "
+            "from_healpy(array)."
+        )
+    check_not_empty(alm)
+    alm = _from_zero(alm, "ell")
+    variable = _from_zero(alm, "m", alm.sizes["ell"]).variable.transpose(..., "ell", "m")
+    return lazy(variable.astype(np.complex128, copy=False))
+
+
+def alm_blocks(alm: Any) -> tuple[xr.Variable, Labels]:
+    """The tiles of coefficients, and their labels."""
+    data, labels = tiled(alm), Labels.of(pick(alm, "alm"))
+    return xr.Variable((*labels.dims, "ell", "m"), data), labels
+
+
+def degree_blocks(values: xr.DataArray) -> tuple[xr.Variable, Labels]:
+    """Values (…, ell) with all degrees in each block, and their labels."""
+    check_not_empty(values)
+    variable = _from_zero(values, "ell").variable.transpose(..., "ell").astype(np.float64)
+    return xr.Variable(variable.dims, lazy(variable)), Labels.of(values)
+
+
+def map_blocks(sky: Any) -> tuple[xr.Variable, Grid, Labels]:
+    """The chunks of a map, its grid and its labels."""
+    sky = pick(sky, "map")
+    grid = model.grid_of(sky)
+    check_not_empty(sky)
+    variable = sky.variable.transpose(..., "cells")
+    pixels = xr.Variable(variable.dims, lazy(variable))
+    name = next((name for name in ("cell_ids", "cells") if name in sky.coords), None)
+    if name and not model.has_own_cell_ids(sky):
+        ids = da.asarray(sky[name].data).rechunk(pixels.data.chunks[-1:])
+        pixels = apply(
+            _check_ids,
+            pixels,
+            xr.Variable("cells", ids),
+            starts(pixels, "cells"),
+            core=["cells"],
+            dtype=pixels.dtype,
+        )
+    return pixels, grid, Labels.of(sky)
+
+
+def _check_ids(pixels: np.ndarray, ids: np.ndarray, start: np.ndarray) -> np.ndarray:
+    if not np.array_equal(ids.ravel(), np.arange(start.item(), start.item() + ids.size)):
+        raise DasksparseError(
+            "The map's cells are not in the order 0, 1, 2, … Sort them with sortby('cell_ids')."
+        )
+    return pixels
+
+
+def starts(variable: xr.Variable, dim: str) -> xr.Variable:
+    """An input for `apply` that tells each block where along `dim` it starts."""
+    edges = np.cumsum((0, *variable.chunksizes[dim]))
+    return xr.Variable(dim, da.from_array(edges[:-1], chunks=1))
+
+
+def positions(tiles: xr.Variable) -> list[xr.Variable]:
+    """Inputs for `apply` that give each tile its degrees and its orders."""
+    return [
+        xr.Variable(dim, da.from_array(np.arange(tiles.sizes[dim]), (tiles.chunksizes[dim],)))
+        for dim in ("ell", "m")
+    ]
+
+
+def apply(
+    kernel: Callable[..., Any],
+    *inputs: xr.Variable,
+    core: Sequence[str] | Mapping[str, Any] = (),
+    dtype: Any = np.float64,
+    name: str | None = None,
+    **options: Any,
+) -> xr.Variable:
+    """Call `kernel(*blocks, **options)` on matching blocks, as one lazy Blockwise layer.
+
+    The leading dimensions of the inputs are matched by name, and come to the kernel in one order,
+    ready to broadcast. `core` names the trailing dimensions of the result. As a mapping it gives
+    their chunks, or None to keep those of the first input that has the dimension. The kernel gets
+    any other core dimension whole.
+    """
+    core = dict(core) if isinstance(core, Mapping) else dict.fromkeys(core)
+    trailing = {*CORE_DIMS, *core}
+    chunks: dict[Hashable, tuple[int, ...]] = {}
+    for variable in inputs:
+        for dim, size in variable.sizes.items():
+            chunks.setdefault(dim, variable.chunksizes.get(dim, (size,)))
+    lead = [dim for dim in chunks if dim not in trailing]
+    arguments, missing = [], []
+    for variable in inputs:
+        own = [dim for dim in lead if dim in variable.dims]
+        variable = variable.transpose(*own, ...)
+        # Inputs from `starts` have one entry for each block, so only their block count matches.
+        wanted = [
+            chunks[dim] if size == sum(chunks[dim]) else 1 for dim, size in variable.sizes.items()
+        ]
+        data = variable.data
+        if isinstance(data, da.Array):
+            data = data.rechunk(tuple(wanted))
+        else:
+            data = da.from_array(data, tuple(wanted))
+        arguments += [data, variable.dims]
+        missing.append(tuple(i for i, dim in enumerate(lead) if own and dim not in own))
+    dims = (*lead, *core)
+    out = {dim: core.get(dim) or chunks[dim] for dim in dims}  # type: ignore[call-overload]
+    call = partial(_call, kernel, tuple(missing), options)
+    result = da.blockwise(
+        call,
+        dims,
+        *arguments,
+        name=f"{name or funcname(kernel).strip('_')}-{tokenize(call, arguments, out)}",
+        new_axes={dim: out[dim] for dim in core if dim not in chunks},
+        adjust_chunks={dim: out[dim] for dim in dims if dim in chunks},
+        align_arrays=False,
+        concatenate=True,
+        meta=np.empty((0,) * len(dims), dtype),
+    )
+    return xr.Variable(dims, result)
+
+
+def _call(
+    kernel: Callable[..., Any],
+    missing: tuple[tuple[int, ...], ...],
+    options: dict[str, Any],
+    *blocks: np.ndarray,
+) -> Any:
+    aligned = (
+        np.expand_dims(block, axes) if axes else np.asarray(block)
+        for block, axes in zip(blocks, missing, strict=True)
+    )
+    return kernel(*aligned, **options)
