@@ -21,7 +21,7 @@ from dasksparse.errors import DasksparseError
 
 MAX_NSIDE = 32_768
 MAX_LMAX = 65_536
-MAX_REALIZATIONS = 100_000_000
+MAX_REALIZATIONS = 10_000_000
 MAX_CHUNKS = 2_000_000
 
 CORE_DIMS = ("cells", "ell", "m")
@@ -234,7 +234,7 @@ class Labels:
 
     def alm(self, data: Any) -> xr.DataArray:
         size = data.shape[-1]
-        core = {"ell": ell_coordinate(size), "m": ("m", np.arange(size), {"long_name": "order m"})}
+        core = {"ell": ell_coordinate(size), "m": m_coordinate(size)}
         return self.array(data, "alm", core, long_name="spherical-harmonic coefficients")
 
     def per_degree(self, data: Any, name: str, **attrs: Any) -> xr.DataArray:
@@ -243,6 +243,10 @@ class Labels:
 
 def ell_coordinate(size: int) -> xr.Variable:
     return xr.Variable("ell", np.arange(size), {"long_name": "degree ℓ"})
+
+
+def m_coordinate(size: int) -> xr.Variable:
+    return xr.Variable("m", np.arange(size), {"long_name": "order m"})
 
 
 def squared(units: str | None) -> str | None:

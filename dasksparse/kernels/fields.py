@@ -110,11 +110,9 @@ def orders_to_leg(
         out = np.empty((len(rows[0]), theta.size, orders.shape[0]), np.complex128)
     rows, lmax = list(rows), orders.lmax
     first = lmax + 1 - sum(row.shape[1] for row in rows)
-    while rows and not (any(rows[-1].strides) and rows[-1].any()):
-        if rows[-1].flat[0] != 0:  # A broadcast constant.
-            break
+    while rows and not rows[-1][:, -1].any() and not rows[-1].any():
         lmax -= rows.pop().shape[1]
-    if rows:
+    if rows and not rows[-1][:, -1].any():
         lmax -= int(np.argmax(rows[-1].any(axis=(0, 2))[::-1]))
     spin = 2 * (len(out) - 1)
     if lmax < max(orders.start, spin):

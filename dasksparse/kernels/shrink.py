@@ -16,6 +16,7 @@ SUMMARY = np.dtype(
         ("hybrid_norm", "f8"),
         ("sparsity", "f8"),
         ("degrees_kept", "i8"),
+        ("gamma", "f8"),
         ("gamma_norm", "f8"),
         ("gamma_optimal", "f8"),
     ]
@@ -36,16 +37,22 @@ class Totals(NamedTuple):
         """‖a^o − γ a^r‖² for γ = 1 + growth."""
         return np.maximum(self.discrepancy + growth * (growth * self.energy - 2 * self.overlap), 0)
 
-    def summary(self, lam: np.ndarray) -> np.ndarray:
-        """A SUMMARY record for each solution. Both γ are 1 where nothing survives."""
+    def summary(self, lam: np.ndarray, scale: str = "norm") -> np.ndarray:
+        """A SUMMARY record for each solution. Every γ is 1 where nothing survives."""
         out = np.empty(np.shape(self.discrepancy), SUMMARY)
         for name in ("discrepancy", "hybrid_norm", "sparsity", "degrees_kept"):
             out[name] = getattr(self, name)
         lost = divide(self.discrepancy + 2 * self.overlap, self.energy)  # γ² − 1
         out["lam"] = lam
         out["gamma_norm"] = np.sqrt(1 + lost)
-        out["gamma_optimal"] = 1 + divide(self.overlap, self.energy)
-        out["discrepancy_scaled"] = self.discrepancy_at(lost / (1 + out["gamma_norm"]))
+        growth = {
+            "none": np.zeros(()),
+            "norm": lost / (1 + out["gamma_norm"]),
+            "optimal": divide(self.overlap, self.energy),
+        }
+        out["gamma_optimal"] = 1 + growth["optimal"]
+        out["gamma"] = 1 if scale == "none" else out[f"gamma_{scale}"]
+        out["discrepancy_scaled"] = self.discrepancy_at(growth[scale])
         return out
 
 

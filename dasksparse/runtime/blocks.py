@@ -1,5 +1,6 @@
 """From labelled arrays to Dask blocks, and kernels mapped over those blocks."""
 
+import itertools
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -12,12 +13,16 @@ from dask.utils import funcname
 
 from dasksparse import model
 from dasksparse.errors import DasksparseError
+from dasksparse.kernels.tiles import zeros
 from dasksparse.model import CORE_DIMS, Grid, Labels
 
 
 def pick(obj: Any, name: str) -> Any:
     """The variable `name` of a Dataset that has it, or else `obj` itself."""
-    return obj[name] if isinstance(obj, xr.Dataset) and name in obj else obj
+    obj = obj[name] if isinstance(obj, xr.Dataset) and name in obj else obj
+    # Beside coefficients, whose `field` is T, E, B, a stored map runs along `stokes`.
+    stokes = isinstance(obj, xr.DataArray) and "stokes" in obj.coords and "field" not in obj.coords
+    return obj.rename(stokes="field") if stokes else obj
 
 
 def lazy(variable: xr.Variable) -> da.Array:
@@ -142,6 +147,7 @@ def apply(
     core: Sequence[str] | Mapping[str, Any] = (),
     dtype: Any = np.float64,
     name: str | None = None,
+    concatenate: bool = True,
     **options: Any,
 ) -> xr.Variable:
     """Call `kernel(*blocks, **options)` on matching blocks, as one lazy Blockwise layer.
@@ -149,7 +155,9 @@ def apply(
     The leading dimensions of the inputs are matched by name, and come to the kernel in one order,
     ready to broadcast. `core` names the trailing dimensions of the result. As a mapping it gives
     their chunks, or None to keep those of the first input that has the dimension. The kernel gets
-    any other core dimension whole.
+    any other core dimension whole: as one array or, without `concatenate`, as lists of blocks.
+    Dask fuses only layers that agree in `concatenate`, so such a kernel also runs just once when
+    the next layer spreads its result over many blocks.
     """
     core = dict(core) if isinstance(core, Mapping) else dict.fromkeys(core)
     trailing = {*CORE_DIMS, *core}
@@ -168,7 +176,7 @@ def apply(
         ]
         data = variable.data
         if isinstance(data, da.Array):
-            data = data.rechunk(tuple(wanted))
+            data = data.rechunk(tuple(wanted)) if wanted else data
         else:
             data = da.from_array(data, tuple(wanted))
         arguments += [data, variable.dims]
@@ -184,7 +192,7 @@ def apply(
         new_axes={dim: out[dim] for dim in core if dim not in chunks},
         adjust_chunks={dim: out[dim] for dim in dims if dim in chunks},
         align_arrays=False,
-        concatenate=True,
+        concatenate=concatenate,
         meta=np.empty((0,) * len(dims), dtype),
     )
     return xr.Variable(dims, result)
@@ -197,7 +205,80 @@ def _call(
     *blocks: np.ndarray,
 ) -> Any:
     aligned = (
-        np.expand_dims(block, axes) if axes else np.asarray(block)
+        np.expand_dims(block, axes) if axes else block
         for block, axes in zip(blocks, missing, strict=True)
     )
     return kernel(*aligned, **options)
+
+
+def entry(variable: xr.Variable, key: Any, core: Any = (), dtype: Any = None) -> xr.Variable:
+    """One field of each block's records, or one item of its tuple or dict.
+
+    `core` lists the trailing dimensions of `variable`, or maps them to the chunks of the item.
+    """
+    dtype = variable.dtype[key] if dtype is None else dtype
+    return apply(_item, variable, core=core, dtype=dtype, name=str(key), key=key)
+
+
+def _item(block: Any, key: Any) -> Any:
+    return block[key]
+
+
+def split_cells(whole: xr.Variable, chunks: tuple[int, ...]) -> xr.Variable:
+    """Whole maps in chunks, as views."""
+    if len(chunks) == 1:
+        return whole
+    spans = _spans(chunks, "piece")
+    pieces = apply(
+        _view, whole, spans, core={"piece": chunks}, dtype=whole.dtype, name="split-cells"
+    )
+    return xr.Variable(whole.dims, pieces.data)
+
+
+def _view(block: np.ndarray, span: np.ndarray) -> np.ndarray:
+    return block[..., span.item()]
+
+
+def _spans(chunks: tuple[int, ...], dim: str) -> xr.Variable:
+    edges = np.cumsum((0, *chunks)).tolist()
+    spans = np.array([slice(*pair) for pair in itertools.pairwise(edges)], object)
+    return xr.Variable(dim, da.from_array(spans, chunks=1))
+
+
+def split_tiles(dense: xr.Variable) -> xr.Variable:
+    """Coefficients in tiles, as views, from blocks that are whole fields or rows of tiles.
+
+    A row need only reach the diagonal.
+    """
+    size = dense.sizes["ell"]
+    sides = tile_chunks(size - 1)
+    if len(sides) == 1:
+        return dense
+    in_rows = len(dense.chunksizes["ell"]) > 1
+    source = xr.Variable((*dense.dims[:-2], "row" if in_rows else "ell", "m"), dense.data)
+    tiles = apply(
+        _tile,
+        source,
+        _spans(sides, "row"),
+        _spans(sides, "column"),
+        core={"row": sides, "column": sides},
+        dtype=np.complex128,
+        name="split-tiles",
+        in_rows=in_rows,
+    )
+    return xr.Variable(dense.dims, tiles.data)
+
+
+def _tile(block: np.ndarray, row: np.ndarray, column: np.ndarray, in_rows: bool) -> np.ndarray:
+    ell, m = row.item(), column.item()
+    if m.start >= ell.stop:
+        return zeros((*block.shape[:-2], ell.stop - ell.start, m.stop - m.start))
+    return block[..., slice(None) if in_rows else ell, m]
+
+
+def tile_chunks(lmax: int) -> tuple[int, ...]:
+    return da.core.normalize_chunks(model.tile_size(lmax), (lmax + 1,))[0]
+
+
+def cell_chunks(npix: int) -> tuple[int, ...]:
+    return da.core.normalize_chunks(model.chunk_shape({"cells": npix}, 8), (npix,))[0]

@@ -1,0 +1,103 @@
+"""Opening and checking finished stores."""
+
+import json
+import os
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from dask.base import tokenize
+from dask.task_spec import Task
+
+from dasksparse.io import layout
+from dasksparse.io.chunks import ZEROS, DamageError, StoredArray, load
+from dasksparse.io.layout import Manifest
+from dasksparse.model import Grid
+from dasksparse.runtime import files
+from dasksparse.runtime.execute import check_visible, execute_each
+
+
+def is_store(path: Any) -> bool:
+    """Whether dasksparse wrote, or is writing, a store at this path or URL."""
+    if not isinstance(path, str | os.PathLike):
+        return False
+    location = files.resolve(path)
+    return layout.has_manifest(location) or layout.is_unfinished(location)
+
+
+def read_layer(location: str) -> str:
+    """How the name of every layer that reads this store begins."""
+    return f"read-{tokenize(location)}"
+
+
+def open_store(path: Any) -> xr.Dataset:
+    """Open a store lazily, at a path or a URL.
+
+    Unlike `xarray.open_zarr`, this raises on reading a chunk that is missing or was replaced.
+    """
+    location = files.resolve(path)
+    manifest = Manifest.read(location)
+    for key, checksum in manifest.objects.items():
+        load(f"{location}/{key}", checksum)
+    dataset = xr.open_zarr(location, consolidated=True, chunks=None)
+    for name, variable in dict(dataset.variables).items():
+        if name == "cell_ids" and manifest.whole_sky:
+            dataset[name] = Grid.from_npix(variable.size, variable.attrs["indexing_scheme"]).cell_ids()
+        elif name in manifest.arrays:
+            data = _lazy(*manifest.arrays[str(name)], f"{read_layer(location)}-")
+            dataset[name] = (variable.dims, data, variable.attrs)
+        elif name in dataset.coords:
+            variable.load()
+    return dataset.drop_encoding()
+
+
+def _lazy(array: StoredArray, checksums: np.ndarray, prefix: str) -> da.Array:
+    name = prefix + tokenize(array, checksums)
+    tasks = {
+        (name, *index): Task((name, *index), array.read, index, int(checksum))
+        for index, checksum in np.ndenumerate(checksums)
+    }
+    chunks = da.core.normalize_chunks(array.chunk, array.shape)
+    return da.Array(tasks, name, chunks, meta=np.empty((0,) * len(chunks), array.dtype))
+
+
+def verify(path: Any) -> list[str]:
+    """Read every object of a store, and describe each one that is damaged."""
+    location = files.resolve(path)
+    try:
+        manifest = Manifest.read(location)
+    except DamageError as error:
+        return [f"{error.location.removeprefix(location + '/')}: {error.problem}"]
+    check_visible([location])
+    expected, present = dict(manifest.objects), files.listing(location)
+    damage = {}
+    for array, checksums in manifest.arrays.values():
+        for index, checksum in np.ndenumerate(checksums):
+            key = array.object(index).removeprefix(f"{location}/")
+            if checksum != ZEROS:
+                expected[key] = int(checksum)
+            elif key in present:
+                damage[key] = "present, where the store has only zeros"
+    arguments = [(f"{location}/{key}", checksum) for key, checksum in expected.items()]
+    damage |= zip(expected, execute_each(_problem, arguments), strict=True)
+    for name, node in manifest.nodes.items():
+        damage[f"{name}/{layout.ROOT}"] = _metadata_problem(f"{location}/{name}", node)
+    return [f"{key}: {problem}" for key, problem in sorted(damage.items()) if problem]
+
+
+def _problem(location: str, checksum: int) -> str:
+    try:
+        load(location, checksum)
+    except DamageError as error:
+        return error.problem
+    return ""
+
+
+def _metadata_problem(location: str, node: dict[str, Any]) -> str:
+    found = layout.read_root(location)
+    if found is None:
+        return "missing or corrupt"
+    keys = ("shape", "data_type", "chunk_grid", "codecs", "fill_value")
+    same = all(json.dumps(found.get(key)) == json.dumps(node.get(key)) for key in keys)
+    return "" if same else "differs from the consolidated metadata"

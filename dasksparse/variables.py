@@ -1,0 +1,90 @@
+"""The name, meaning and units of every variable in a result."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import xarray as xr
+
+from dasksparse.model import Labels, ell_coordinate, m_coordinate, squared
+
+# name: (long name, the power of the field's units)
+SCHEMA: dict[str, tuple[str, int]] = {
+    "alm": ("regularized coefficients", 1),
+    "alpha": ("shrinkage factor α", 0),
+    "beta": ("degree weight β", 0),
+    "norm_observed": ("observed degree norm", 1),
+    "norm_regularized": ("regularized degree norm, before scaling", 1),
+    "lam": ("regularization parameter λ", 1),
+    "gamma": ("scaling factor γ", 0),
+    "gamma_norm": ("γ that preserves the L2 norm", 0),
+    "gamma_optimal": ("γ that minimises the discrepancy", 0),
+    "sparsity": ("fraction of coefficients that are zero", 0),
+    "degrees_kept": ("degrees kept", 0),
+    "discrepancy": ("discrepancy", 2),
+    "discrepancy_scaled": ("discrepancy after scaling by γ", 2),
+    "hybrid_norm": ("hybrid norm", 1),
+    "risk": ("Stein's estimate of the squared error against the noise-free sky", 2),
+    # Errors on the map.
+    "l2_error": ("L2 error", 1),
+    "linf_error": ("L∞ error", 1),
+    "l2_error_unscaled": ("L2 error before scaling", 1),
+    "linf_error_unscaled": ("L∞ error before scaling", 1),
+    "l2_error_fourier": ("L2 error of the Fourier reconstruction", 1),
+    "linf_error_fourier": ("L∞ error of the Fourier reconstruction", 1),
+    # Inpainting.
+    "iterations": ("iterations", 0),
+    "gap": ("duality gap, relative to the objective", 0),
+    "objective": ("objective", 2),
+    "converged": ("whether the iteration reached its tolerance", 0),
+    # The error study.
+    "survival": ("probability that the degree survives", 0),
+    "cl_observed": ("mean observed spectrum", 2),
+    "cl_regularized": ("mean regularized spectrum, before scaling", 2),
+    "cl": ("spectrum of the simulated field", 2),
+    "epsilon": ("target error ε", 1),
+    "ell_star": ("the theorem's ℓ*", 0),
+    "lam_bound": ("the theorem's bound on λ", 1),
+    "lam_largest": ("largest λ that meets ε", 1),
+    # The isotropy study.
+    "p_value": ("p-value for isotropy, corrected for all comparisons", 0),
+    "z": ("difference between points and rotated points, in standard errors", 0),
+    "difference": ("mean difference between points and rotated points", 0),
+    "difference_moment": ("mean product of two differences", 0),
+    "variance_by_m": ("variance of order m, relative to its degrees' average", 0),
+    "variance_by_latitude": ("variance", 2),
+    "kurtosis_by_latitude": ("kurtosis", 0),
+    "coefficient_power": ("mean square of each real coefficient", 2),
+}
+
+_SUFFIXES = {
+    "_mean": "mean {}",
+    "_stderr": "standard error of the mean {}",
+    "_quantile": "quantile of {}",
+    "_expected": "exact Gaussian expectation: {}",
+}
+
+
+def attributes(name: str, units: str | None) -> dict[str, str]:
+    """The long name and units of a variable, for a field in `units`."""
+    suffix = next((s for s in _SUFFIXES if name.endswith(s)), "")
+    long_name, power = SCHEMA[name.removesuffix(suffix)]
+    attrs = {
+        "long_name": _SUFFIXES.get(suffix, "{}").format(long_name),
+        "units": (None, units, squared(units))[power],
+    }
+    return {key: value for key, value in attrs.items() if value}
+
+
+def result(variables: Mapping[str, Any], labels: Labels, **attrs: Any) -> xr.Dataset:
+    """A labelled Dataset. Its variables replace any coordinates of the same name."""
+    coords = {name: c for name, c in (labels.coords or {}).items() if name not in variables}
+    attrs = {**attrs, "units": labels.units, "frame": labels.frame}
+    dataset = xr.Dataset(variables, coords, {k: v for k, v in attrs.items() if v is not None})
+    for name in variables:
+        dataset[name].attrs = attributes(name, labels.units)
+    if "ell" in dataset.dims:
+        dataset.coords["ell"] = ell_coordinate(dataset.sizes["ell"])
+    if "alm" in dataset:
+        dataset.coords["m"] = m_coordinate(dataset.sizes["m"])
+        dataset["alm"].attrs |= {"frame": labels.frame} if labels.frame else {}
+    return dataset
