@@ -1,0 +1,201 @@
+"""The bridge to arrays in memory, and to healpy's packed coefficients."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from dasksparse import model
+from dasksparse.errors import DasksparseError
+from dasksparse.io import conventions as names
+from dasksparse.io.coefficients import Packing, checked
+from dasksparse.io.columns import grid_for
+from dasksparse.model import CORE_DIMS, Labels
+from dasksparse.runtime.blocks import tiled
+
+
+def as_map(
+    array: Any,
+    *,
+    ordering: str,
+    units: str | None = None,
+    frame: str | None = None,
+    dims: str | Sequence[Hashable] | None = None,
+) -> xr.DataArray:
+    """A map (…, cells) from a NumPy, masked or Dask array or a DataArray, pixels last.
+
+    ordering: "RING" or "NESTED": the order that the pixels are in. Nothing is reordered.
+    frame: "galactic", "equatorial" or "ecliptic", or healpy's "G", "C" or "E".
+    dims: names for the leading axes. A single one is `realization` unless it is named here.
+        Three rows named `field` are I, Q and U, as in healpy.
+
+    UNSEEN, infinite and masked pixels become NaN. A float32 or float64 array that has none is
+    not copied. A DataArray keeps its leading dimensions, their coordinates, its units and frame.
+    """
+    stated, ids = None, None
+    if isinstance(array, xr.DataArray):
+        array = array.transpose(..., "cells") if "cells" in array.dims else array
+        ids = _foreign_ids(array)
+        stated = array.coords["cell_ids"].attrs if "cell_ids" in array.coords else {}
+        stated = stated.get("indexing_scheme", array.attrs.get("ordering"))
+    data, labels = _unwrap(array, "fiub", "IQU", dims, units, frame)
+    ordering = names.settle_ordering("The array", stated, ordering)
+    grid = grid_for(f"The array has shape {data.shape}", ordering, npix=data.shape[-1])
+    if isinstance(data, da.Array):
+        meta = np.empty((0,) * data.ndim, names.pixel_type(data.dtype))
+        data = data.map_blocks(names.as_pixels, meta=meta, dtype=meta.dtype)
+    else:
+        data = names.as_pixels(data)
+    sky = labels.map(data, grid)
+    if ids is None:
+        return sky
+    # Operations check foreign ids as they read the pixels, so a shuffled map cannot slip through.
+    return sky.assign_coords(cell_ids=("cells", ids.data, sky.cell_ids.attrs))
+
+
+def _foreign_ids(array: xr.DataArray) -> xr.Variable | None:
+    if not array.ndim or model.has_own_cell_ids(array):
+        return None
+    known = [array[name].variable for name in ("cell_ids", "cells") if name in array.coords]
+    return next((ids for ids in known if ids.dims == array.dims[-1:]), None)
+
+
+def from_healpy(
+    array: Any,
+    *,
+    lmax: int | None = None,
+    mmax: int | None = None,
+    units: str | None = None,
+    frame: str | None = None,
+    dims: str | Sequence[Hashable] | None = None,
+) -> xr.DataArray:
+    """Coefficients (…, ell, m) from healpy's packed array, or a stack of them.
+
+    mmax defaults to lmax, as in healpy. The length alone cannot show that this is wrong:
+    (lmax 5, mmax 2) is as long as (lmax 4, mmax 4). So give mmax whenever it is less than lmax.
+
+    dims: names for the leading axes. A single one is `realization` unless it is named here.
+        Three rows named `field` are T, E and B, as in healpy.
+
+    Values that are not finite, and m = 0 coefficients that are not real, are refused. A Dask
+    array stays lazy, and is checked when it is computed.
+    """
+    data, labels = _unwrap(array, "fiuc", "TEB", dims, units, frame)
+    packing = _packing(data.shape[-1], lmax, mmax)
+    if not isinstance(data, da.Array):
+        return labels.alm(_unpack(data, packing))
+    side = (packing.lmax + 1,)
+    data = data.rechunk({**dict.fromkeys(range(data.ndim - 1), "auto"), data.ndim - 1: -1})
+    square = data.map_blocks(
+        _unpack,
+        packing,
+        new_axis=data.ndim,
+        chunks=(*data.chunks[:-1], side, side),
+        meta=np.empty((0,) * (data.ndim + 1), np.complex128),
+    )
+    return labels.alm(tiled(labels.alm(square)))
+
+
+def _packing(size: int, lmax: Any, mmax: Any) -> Packing:
+    lmax = None if lmax is None else model.check_lmax(lmax)
+    top = model.MAX_LMAX if lmax is None else lmax
+    mmax = None if mmax is None else model.check_integer("mmax", mmax, 0, top)
+    if packing := Packing.of_size(size, lmax, mmax):
+        return packing
+    if lmax is None:
+        cause = f"no lmax gives that many with mmax = {'lmax' if mmax is None else mmax}"
+    else:
+        claimed = Packing(lmax, lmax if mmax is None else mmax)
+        cause = f"lmax = {lmax} and mmax = {claimed.mmax} give {claimed.size:,}"
+    raise DasksparseError(
+        f"The array has {size:,} coefficients, but {cause}. Give the lmax= and mmax= that it "
+        "was made with."
+    )
+
+
+def _unpack(packed: np.ndarray, packing: Packing) -> np.ndarray:
+    single = packed.dtype.char in "fF"
+    packed = np.ma.filled(packed.astype(np.complex128, copy=False), np.nan)
+    size = packing.lmax + 1
+    square = np.zeros((*packed.shape[:-1], size, size), np.complex128)
+    for m in range(packing.mmax + 1):
+        square[..., m:, m] = packed[..., packing.row(m, m) : packing.row(size, m)]
+    return checked("The array", square, 0, 0, single)
+
+
+def to_healpy(alm: xr.DataArray | xr.Dataset) -> np.ndarray:
+    """Compute coefficients, and pack them as healpy does, with mmax = lmax.
+
+    Leading dimensions stay in front. Degrees and orders that a selection left out are zeros.
+    """
+    tiles = tiled(alm)
+    packing = Packing(tiles.shape[-1] - 1, tiles.shape[-1] - 1)
+    packed = np.zeros((*tiles.shape[:-2], packing.size), np.complex128)
+    windows = da.core.slices_from_chunks(tiles.chunks)
+    for window, tile in zip(windows, dask.compute(*tiles.to_delayed().flat), strict=True):
+        for rows, place in packing.runs(*window[-2:]):
+            packed[(*window[:-2], rows)] = tile[(..., *place)]
+    return packed
+
+
+def _unwrap(
+    array: Any, kinds: str, triple: str, dims: Any, units: Any, frame: Any
+) -> tuple[Any, Labels]:
+    """The bare NumPy or Dask array, and labels for all its axes but the last."""
+    data = _numbers(array.data if isinstance(array, xr.DataArray) else array, kinds)
+    if isinstance(array, xr.DataArray) and dims is None:
+        coords = {k: c.variable for k, c in array.coords.items() if array.dims[-1] not in c.dims}
+        labels = Labels(_leading_dims(array.dims[:-1], data.shape), coords)
+    else:
+        leading = _leading_dims(dims, data.shape)
+        sizes = dict(zip(leading, data.shape[:-1], strict=True))
+        known = {
+            "realization": np.arange(sizes.get("realization", 0)),
+            "field": np.array([*triple]),
+        }
+        labels = Labels(leading, {k: v for k, v in known.items() if sizes.get(k) == len(v)})
+    if units is not None and not isinstance(units, str):
+        raise DasksparseError(f"units must be text such as 'uK', not {units!r}.")
+    attrs = array.attrs if isinstance(array, xr.DataArray) else {}
+    own_units = attrs.get("units") or names.units_of(getattr(array, "unit", None))
+    frame = names.check_frame(frame) or names.frame_of(attrs.get("frame"))
+    return data, replace(labels, units=units or own_units, frame=frame)
+
+
+def _numbers(array: Any, kinds: str) -> Any:
+    try:
+        if isinstance(array, list | tuple) and any(isinstance(row, da.Array) for row in array):
+            array = da.stack(array)
+        elif isinstance(array, list | tuple) and any(map(np.ma.isMaskedArray, array)):
+            array = np.ma.stack(array)
+        data = array if isinstance(array, da.Array | np.ma.MaskedArray) else np.asarray(array)
+    except (ValueError, TypeError):
+        raise DasksparseError(
+            f"Expected an array, or rows of one length, but got {model.describe(array)}."
+        ) from None
+    if data.dtype.kind not in kinds or not data.ndim:
+        raise DasksparseError(
+            f"Expected an array of {'' if 'c' in kinds else 'real '}numbers, but got "
+            f"{model.describe(array)}, of {data.dtype} and shape {data.shape}. For files use "
+            "open_map or open_alm, and for packed coefficients from_healpy."
+        )
+    if not data.size > 0:
+        raise DasksparseError(f"The array has shape {data.shape}. It must be known, and not empty.")
+    return data
+
+
+def _leading_dims(dims: Any, shape: tuple[int, ...]) -> tuple[Hashable, ...]:
+    count = len(shape) - 1
+    if dims is None:
+        dims = ("realization",) * min(count, 1)
+    dims = (dims,) if isinstance(dims, str) else tuple(dims)
+    if len(dims) != count or len(set(dims) - set(CORE_DIMS)) != count:
+        raise DasksparseError(
+            f"An array of shape {shape} needs {count} different names for its leading axes, none "
+            f"of them {', '.join(CORE_DIMS)}, and has {dims}. Give them with dims=."
+        )
+    return dims

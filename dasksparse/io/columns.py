@@ -1,0 +1,56 @@
+"""Choose the columns of a map, and name its grid, in the same way for every format."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from dasksparse.errors import DasksparseError
+from dasksparse.io import conventions as names
+from dasksparse.model import Grid, Labels
+
+
+@dataclass(frozen=True)
+class Chosen:
+    """Columns by position, their labels along `field`, and words that tell the user."""
+
+    positions: list[int]
+    fields: list[str]
+    many: bool
+    words: str
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (len(self.positions),) if self.many else ()
+
+    def labels(self, units: Sequence[str | None], frame: str | None) -> Labels:
+        """Fields in different units have none in common. A lone Q or U keeps its label."""
+        shared = units[0] if len(set(units)) == 1 else None
+        if self.many:
+            return Labels(("field",), {"field": self.fields}, shared, frame)
+        coords = {"field": self.fields[0]} if self.fields[0] in ("Q", "U") else None
+        return Labels((), coords, shared, frame)
+
+
+def choose_columns(where: str, titles: Sequence[str], column: Any) -> Chosen:
+    if isinstance(column, str) and names.key(column) == "iqu" and column not in titles:
+        column = list("IQU")
+    many = names.is_list(column)
+    choices = list(column) if many else [0 if column is None else column]
+    positions = [names.find_column(where, titles, choice, names.stokes_of) for choice in choices]
+    if not positions or len(set(positions)) < len(positions):
+        raise DasksparseError(f"{names.COLUMN} must name each column once, not {column!r}.")
+    plain = [titles[i] or str(i) for i in positions]
+    stokes = [names.stokes_of(title) or title for title in plain]
+    fields = next(f for f in (stokes, plain, list(map(str, positions))) if len(set(f)) == len(f))
+    words = f"column{'s' * (len(plain) > 1)} {names.listed(plain)}"
+    if column is None and len(titles) > 1:
+        words += f" [default: the first of {len(titles)}]"
+    return Chosen(positions, fields, many, words)
+
+
+def grid_for(where: str, ordering: str, *, npix: int, nside: Any = None) -> Grid:
+    """The grid of a stated nside, or else of a whole sky of `npix` pixels."""
+    try:
+        return Grid.from_npix(npix, ordering) if nside is None else Grid(nside, ordering)
+    except DasksparseError as error:
+        raise DasksparseError(f"{where}: {error}") from None

@@ -1,0 +1,173 @@
+"""How people spell names, frames, units and blank pixels, and what each spelling means."""
+
+import numbers
+import re
+import unicodedata
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from dasksparse.errors import DasksparseError
+
+UNSEEN = -1.6375e30
+COLUMN = "--column (column= in Python)"
+HDU = "--hdu (hdu= in Python)"
+ORDERING = "--ordering (ordering= in Python)"
+
+_FRAMES = {
+    "galactic": "g|gal|galactic",
+    "equatorial": "c|q|cel|celestial|eq|equ|equatorial|icrs|fk5|j2000|radec",
+    "ecliptic": "e|ecl|ecliptic",
+}
+_STOKES = re.compile(
+    r"(?:stokes)?([iqu])(?:stokes|pol|polari[sz]ation|map)?(?:inp|ml|mlfull|mean)?"
+)
+_DEGREE = re.compile(
+    r"(l|el|ell|ells|ls|multipoles?|multipolemoment|degree)(l|ell)?"
+    r"(eff|effective|mean|mid|cent(er|re)|bin|b|av|avg)?"
+)
+
+
+def key(name: Any) -> str:
+    """A name without its case, blanks and punctuation."""
+    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", str(name)).lower())
+
+
+def shown(text: Any, limit: int = 60) -> str:
+    """Text from a file, short and safe to print."""
+    plain = "".join(c if c.isprintable() else "?" for c in str(text))
+    return plain if len(plain) <= limit else plain[: limit - 1] + "…"
+
+
+def listed(names: Sequence[Any], limit: int = 12) -> str:
+    more = f" and {len(names) - limit:,} more" if len(names) > limit else ""
+    return ", ".join(shown(name) for name in names[:limit]) + more
+
+
+def frame_of(text: Any) -> str | None:
+    return next((name for name, forms in _FRAMES.items() if re.fullmatch(forms, key(text))), None)
+
+
+def check_frame(frame: Any) -> str | None:
+    if frame is not None and frame_of(frame) is None:
+        raise DasksparseError(f"frame must be one of {', '.join(_FRAMES)}, not {frame!r}.")
+    return frame_of(frame)
+
+
+def units_of(text: Any) -> str | None:
+    """The units that a file states, unless it only fills the space."""
+    units = shown("" if text is None else text, 200).strip()
+    return None if key(units) in ("", "2", "unknown", "unknown2", "none", "na") else units
+
+
+def ordering_of(text: Any) -> str | None:
+    return {"ring": "RING", "nest": "NESTED", "nested": "NESTED"}.get(key(text))
+
+
+def settle_ordering(where: str, stated: Any, given: Any) -> str:
+    """The ordering that the data state or the user gives. It is never guessed."""
+    ours, theirs = ordering_of(given), ordering_of(stated)
+    if given is not None and ours is None:
+        raise DasksparseError(f"{ORDERING} must be RING or NESTED, not {given!r}.")
+    if key(stated).endswith("uniq"):
+        raise DasksparseError(
+            f"{where} is a multi-order ({shown(stated)}) map, with pixels of several sizes. "
+            "Flatten it to one nside first, for instance with ligo-skymap-flatten or mhealpy."
+        )
+    if ours and theirs and ours != theirs:
+        raise DasksparseError(
+            f"{where} says that it is {theirs}, but {ORDERING} says {ours}. Leave the option "
+            "out: it is for data that do not state their ordering, and it does not reorder."
+        )
+    if ordering := ours or theirs:
+        return ordering
+    says = (
+        f"has the unknown ordering '{shown(stated)}'" if stated else "does not state its ordering"
+    )
+    raise DasksparseError(f"{where} {says}. Say RING or NESTED with {ORDERING}.")
+
+
+def stokes_of(name: Any) -> str | None:
+    """ "I", "Q" or "U", if that is what a column of this name holds."""
+    if key(name) in ("t", "temp", "temperature", "intensity"):
+        return "I"
+    match = _STOKES.fullmatch(key(name))
+    return match[1].upper() if match else None
+
+
+def is_iau(where: str, convention: Any) -> bool:
+    """Whether a POLCCONV value asks for the sign of U to be flipped."""
+    if key(convention or "") not in ("", "cosmo", "healpix", "unknown", "iau"):
+        raise DasksparseError(
+            f"{where} has POLCCONV = '{shown(convention)}', so the sign of U is unknown. "
+            "Set it to COSMO or IAU."
+        )
+    return key(convention) == "iau"
+
+
+def is_degree(name: Any) -> bool:
+    """Whether a column of this name holds ℓ."""
+    return _DEGREE.fullmatch(key(re.sub(r"[\[(].*[\])]$", "", str(name)))) is not None
+
+
+def as_number(choice: Any) -> int | None:
+    """The position that an integer, or digits from a command line, stand for."""
+    if isinstance(choice, numbers.Integral) and not isinstance(choice, bool):
+        return int(choice)
+    digits = isinstance(choice, str) and re.fullmatch(r"\s*-?[0-9]{1,18}\s*", choice)
+    return int(choice) if digits else None
+
+
+def is_list(choice: Any) -> bool:
+    return isinstance(choice, list | tuple | range | np.ndarray)
+
+
+def find_column(
+    where: str, names: Sequence[str], choice: Any, alias: Any = lambda name: None
+) -> int:
+    """The position of a column, given by number, by name, or by a name with the same `alias`."""
+    number = as_number(choice)
+    if number is not None and 0 <= number < len(names):
+        return number
+    for form in (str, key, alias) if isinstance(choice, str) and number is None else ():
+        found = [i for i, name in enumerate(names) if form(choice) and form(name) == form(choice)]
+        if found and (len(found) == 1 or form is alias):
+            return found[0]
+        if found:
+            raise DasksparseError(
+                f"{where} has several columns named {choice!r}, numbers {listed(found)}. "
+                f"Give a number with {COLUMN}."
+            )
+    have = listed([f"{i} {name}".strip() for i, name in enumerate(names)])
+    raise DasksparseError(f"{where} has no column {choice!r}. Choose from {have} with {COLUMN}.")
+
+
+def blank_pixels(values: np.ndarray, bad: float | None = None) -> np.ndarray | None:
+    """Where float pixels are UNSEEN, infinite or `bad`, or None if none is.
+
+    UNSEEN is matched to one part in 10⁵, as healpy does, because it may have been float32 once.
+    """
+    if not values.size:
+        return None
+    low, high = np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)
+    if bad is None and low > UNSEEN * (1 - 1e-5) and high < np.inf:
+        return None
+    blank = (values >= UNSEEN * (1 + 1e-5)) & (values <= UNSEEN * (1 - 1e-5)) | np.isinf(values)
+    if bad is not None:
+        with np.errstate(over="ignore"):
+            blank |= (values == values.dtype.type(bad)) | (values == np.float32(bad))
+    return blank if blank.any() else None
+
+
+def as_pixels(values: np.ndarray, bad: float | None = None) -> np.ndarray:
+    """Native float32 or float64 with NaN for blanks. A copy only if something changes."""
+    plain = np.asarray(np.ma.getdata(values), dtype=pixel_type(values.dtype))
+    for blank in (blank_pixels(plain, bad), np.ma.getmask(values)):
+        if blank is not None and blank.any():
+            plain = np.where(blank, np.nan, plain)
+    return plain
+
+
+def pixel_type(dtype: np.dtype) -> np.dtype:
+    return np.dtype(np.float32 if (dtype.kind, dtype.itemsize) == ("f", 4) else np.float64)

@@ -1,0 +1,158 @@
+"""From the fields that files hold to one lazy array, in the package's own chunks."""
+
+import itertools
+import math
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from dask.array.core import normalize_chunks, slices_from_chunks
+from dask.base import tokenize
+from dask.task_spec import Task, TaskRef
+
+from dasksparse.errors import DasksparseError
+from dasksparse.io.conventions import listed
+from dasksparse.kernels.tiles import zeros
+from dasksparse.model import Grid, Labels, chunk_shape
+from dasksparse.runtime.budget import STREAM_BYTES, Budget
+
+Window = tuple[slice, ...]
+
+
+class Reader(Protocol):
+    """One map, or one set of coefficients. Small to pickle, and named by its repr."""
+
+    @property
+    def dtype(self) -> np.dtype: ...
+
+    @property
+    def seekable(self) -> bool:
+        """Whether a window costs much less than the whole."""
+
+    def read(self, window: Window) -> np.ndarray: ...
+
+
+@dataclass(frozen=True)
+class Fields:
+    """What one input holds: a reader for each field, in C order, or else a Dask array."""
+
+    path: str
+    source: str
+    labels: Labels
+    shape: tuple[int, ...]
+    data: Sequence[Reader] | da.Array
+    grid: Grid | None = None  # None for coefficients
+
+    @property
+    def sizes(self) -> dict[Any, int]:
+        core = ("cells",) if self.grid else ("ell", "m")
+        return dict(zip((*self.labels.dims, *core), self.shape, strict=True))
+
+    def facts(self) -> dict[str, Any]:
+        """What the files of an ensemble must share."""
+        size = {"nside": self.grid.nside} if self.grid else {"lmax": self.shape[-1] - 1}
+        field = xr.Coordinates(self.labels.coords).get("field") if self.labels.coords else None
+        return {
+            **size,
+            "ordering": self.grid and self.grid.ordering,
+            "shape": self.sizes,
+            "frame": self.labels.frame,
+            "units": self.labels.units,
+            "field": None if field is None else listed(np.atleast_1d(field.values).tolist(), 999),
+        }
+
+    def array(self) -> da.Array:
+        if not isinstance(self.data, da.Array):
+            return _read_lazily(self.path, self.data, self.sizes)
+        return self.data.rechunk(chunk_shape(self.sizes, self.data.dtype.itemsize))
+
+    def labelled(self) -> xr.DataArray:
+        data = self.array()
+        result = self.labels.map(data, self.grid) if self.grid else self.labels.alm(data)
+        return result.assign_attrs(source=self.source)
+
+
+def ensemble(parts: Sequence[Fields]) -> Fields:
+    """Files as the realizations of one field."""
+    first, facts = parts[0], parts[0].facts()
+    for part in parts:
+        if "realization" in part.labels.dims:
+            raise DasksparseError(
+                f"{part.path} is an ensemble itself, so it cannot be one of a list of files. "
+                "Give it alone, or join the ensembles with xarray.concat."
+            )
+        _check_agreement(first.path, facts, part.path, part.facts())
+    data: Any
+    if any(isinstance(part.data, da.Array) for part in parts):
+        data = da.stack([part.array() for part in parts])
+    else:
+        data = [reader for part in parts for reader in part.data]
+    coords = {
+        **(first.labels.coords or {}),
+        "realization": np.arange(len(parts)),
+        "file": ("realization", np.array([part.path for part in parts], dtype=object)),
+    }
+    labels = replace(first.labels, dims=("realization", *first.labels.dims), coords=coords)
+    source = f"{len(parts):,} file{'s' * (len(parts) > 1)}, the first being {first.source}"
+    return Fields(first.path, source, labels, (len(parts), *first.shape), data, first.grid)
+
+
+def _check_agreement(
+    first: str, expected: Mapping[str, Any], path: str, found: Mapping[str, Any]
+) -> None:
+    for fact, value in found.items():
+        if value != expected[fact]:
+            ours, theirs = ("not stated" if v is None else v for v in (value, expected[fact]))
+            raise DasksparseError(
+                f"The files of an ensemble must agree in {fact}: {ours} in {path}, but {theirs} "
+                f"in {first}. Leave that file out, or convert it."
+            )
+
+
+def _read_lazily(path: str, readers: Sequence[Reader], sizes: Mapping[Any, int]) -> da.Array:
+    """One task for each chunk. A field that cannot be read in pieces is read once, then cut."""
+    dtype = np.result_type(*{reader.dtype for reader in readers})
+    shape, core = tuple(sizes.values()), 1 if "cells" in sizes else 2
+    chunks = normalize_chunks(chunk_shape(sizes, dtype.itemsize), shape)
+    name = f"open-{'map' if core == 1 else 'alm'}-{tokenize(repr(readers), shape)}"
+    numbers = np.arange(len(readers)).reshape(shape[:-core])
+    whole = tuple(slice(0, size) for size in shape[-core:])
+    graph: dict[Any, Task] = {}
+    held = set()
+    blocks = itertools.product(*(range(len(axis)) for axis in chunks))
+    for block, slices in zip(blocks, slices_from_chunks(chunks), strict=True):
+        key, window, mine = (name, *block), slices[-core:], np.asarray(numbers[slices[:-core]])
+        size, group = tuple(s.stop - s.start for s in slices), _Group(readers[i] for i in mine.flat)
+        if core == 2 and window[1].start >= window[0].stop:
+            graph[key] = Task(key, zeros, size)
+        elif window == whole or group[0].seekable:
+            graph[key] = Task(key, _read_block, group, window, size, dtype)
+        else:
+            held.add(field := (f"whole-{name}", mine.item()))
+            graph[field] = Task(field, _read_block, group, whole, shape[-core:], dtype)
+            graph[key] = Task(key, _cut, TaskRef(field), window, size)
+    if held:
+        what = f"Reading {os.path.basename(path)}, which is compressed or not in order,"
+        field_bytes = math.prod(shape[-core:]) * dtype.itemsize
+        Budget.current().require(what, 2 * field_bytes + STREAM_BYTES, len(held))
+    return da.Array(graph, name, chunks, meta=np.empty((0,) * len(shape), dtype))
+
+
+class _Group(tuple[Reader, ...]):
+    """Readers that Dask passes to a task as they are."""
+
+
+def _read_block(
+    readers: Sequence[Reader], window: Window, shape: tuple[int, ...], dtype: np.dtype
+) -> np.ndarray:
+    fields = [reader.read(window) for reader in readers]
+    block = fields[0] if len(fields) == 1 else np.stack(fields)
+    return block.astype(dtype, copy=False).reshape(shape)
+
+
+def _cut(field: np.ndarray, window: Window, shape: tuple[int, ...]) -> np.ndarray:
+    return field[window].reshape(shape).copy()

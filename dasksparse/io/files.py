@@ -1,0 +1,303 @@
+"""Local input files: their paths, their format, and positioned reads of their columns."""
+
+import glob
+import gzip
+import os
+import re
+import zlib
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dasksparse.errors import DasksparseError, MissingInputError
+
+Source = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
+
+# The most that one read takes from a table whose other columns are not wanted.
+SLAB_BYTES = 2**22
+# Deflate cannot shrink anything by more than this factor.
+_MAX_INFLATION = 1032
+_MAGIC = {
+    b"SIMPLE  =": "fits",
+    b"\x93NUMPY": "npy",
+    b"\x89HDF\r\n\x1a\n": "netcdf",
+    b"CDF\x01": "netcdf",
+    b"CDF\x02": "netcdf",
+}
+_UNREADABLE = {
+    b"PK\x03\x04": "a zip archive (.zip, .npz, .xlsx or .ods). Unpack it, or save the table as CSV",
+    b"\xd0\xcf\x11\xe0": "an Excel workbook. Save the table as CSV",
+    b"BZh9": "compressed with bzip2. Unpack it first",
+    b"\xfd7zXZ": "compressed with xz. Unpack it first",
+    b"\x28\xb5\x2f\xfd": "compressed with zstd. Unpack it first",
+    b"\x1f\x8b": "compressed twice. Unpack it first",
+    b"CDF\x05": "a CDF-5 file. Convert it with `nccopy -k nc4`",
+    b"version https://git-lfs": "a Git LFS pointer. Fetch the file itself with `git lfs pull`",
+    b"<!DOCTYPE": "a web page, as a failed download leaves. Download the file again",
+    b"<html": "a web page, as a failed download leaves. Download the file again",
+}
+
+
+def is_url(path: str) -> bool:
+    return re.match(r"[a-zA-Z][\w+.-]+://", path) is not None
+
+
+def is_ensemble(source: Source) -> bool:
+    """Whether `source` is a list or a glob, however many files it names."""
+    return not isinstance(source, str | os.PathLike) or _is_pattern(_text(source))
+
+
+def input_files(source: Source) -> list[str]:
+    """The absolute paths that a path, a glob or a list of them names.
+
+    A glob is sorted naturally, so that sim_2 comes before sim_10. A URL is left as it is.
+    """
+    entries = source if isinstance(source, Sequence) and not isinstance(source, str) else [source]
+    if not entries:
+        raise DasksparseError("The list of input files is empty. Give at least one path.")
+    return [path for entry in entries for path in _expand(_text(entry))]
+
+
+def _text(path: Any) -> str:
+    if not isinstance(path, str | os.PathLike):
+        raise DasksparseError(
+            f"Expected a path, not an object of type {type(path).__name__}. For arrays in "
+            "memory, use as_map or from_healpy."
+        )
+    return os.path.expanduser(os.fsdecode(path))
+
+
+def _is_pattern(path: str) -> bool:
+    return bool(re.search(r"[*?[]", path)) and not is_url(path) and not os.path.exists(path)
+
+
+def _expand(path: str) -> list[str]:
+    if is_url(path):
+        return [path]
+    if _is_pattern(path):
+        if matches := glob.glob(path, recursive=True):
+            return [os.path.abspath(match) for match in sorted(matches, key=_natural)]
+        raise MissingInputError(f"No file matches {path}. Check the pattern.")
+    if not os.path.exists(path):
+        raise MissingInputError(f"{path or 'An empty path'} does not exist. Check the path.")
+    return [os.path.abspath(path)]
+
+
+def _natural(path: str) -> tuple[list[Any], str]:
+    parts = re.split(r"([0-9]+)", path)
+    return [int(part) if index % 2 else part for index, part in enumerate(parts)], path
+
+
+@dataclass(frozen=True)
+class File:
+    """A regular file as it was when it was opened. Offsets count its bytes after gunzip."""
+
+    path: str
+    size: int
+    mtime_ns: int
+    compressed: bool = False
+
+    @classmethod
+    def at(cls, path: str) -> "File":
+        if not os.path.isfile(path):
+            raise DasksparseError(f"{path} is not a regular local file. Give the path of one.")
+        with _explained(path), open(path, "rb") as stream:
+            stat = os.fstat(stream.fileno())
+            return cls(path, stat.st_size, stat.st_mtime_ns, stream.read(2) == b"\x1f\x8b")
+
+    @property
+    def name(self) -> str:
+        return os.path.basename(self.path)
+
+    @contextmanager
+    def open(self) -> Iterator[Any]:
+        with _explained(self.path), open(self.path, "rb") as stream:
+            stat = os.fstat(stream.fileno())
+            if (stat.st_size, stat.st_mtime_ns) != (self.size, self.mtime_ns):
+                raise DasksparseError(f"{self.path} changed after it was opened. Open it again.")
+            yield gzip.GzipFile(fileobj=stream) if self.compressed else stream
+
+    def format(self) -> str:
+        """ "fits", "npy", "netcdf" or "text", from the first bytes."""
+        with self.open() as stream:
+            head = stream.read(32)
+        if not head:
+            raise DasksparseError(f"{self.path} is empty. Copy or download it again.")
+        for magic, what in _UNREADABLE.items():
+            if head.startswith(magic):
+                raise DasksparseError(f"{self.path} is {what}.")
+        return next((name for magic, name in _MAGIC.items() if head.startswith(magic)), "text")
+
+    def require(self, end: int) -> None:
+        """Refuse a header that promises data up to `end`, if the file cannot hold them."""
+        if end > self.size * (_MAX_INFLATION if self.compressed else 1):
+            raise DasksparseError(
+                f"{self.path} is truncated or its header is wrong: the header describes {end:,} "
+                f"bytes, and the file has {self.size:,}. Copy or download it again."
+            )
+
+    def ends_at(self, end: int) -> bool:
+        """Whether nothing is left after `end`, as far as one can tell without inflating."""
+        if not self.compressed:
+            return end >= self.size
+        with _explained(self.path), open(self.path, "rb") as stream:
+            stream.seek(-4, os.SEEK_END)
+            return int.from_bytes(stream.read(4), "little") == end % 2**32
+
+    def verify(self, stream: Any) -> None:
+        """Read a gzip stream to its end, because only the checksum there reveals damage."""
+        while self.compressed and stream.read(SLAB_BYTES):
+            pass
+
+
+@contextmanager
+def _explained(path: str) -> Iterator[None]:
+    try:
+        yield
+    except DasksparseError:
+        raise
+    except FileNotFoundError:
+        raise MissingInputError(
+            f"{path} does not exist. On a cluster, every worker must see it at that path."
+        ) from None
+    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+        raise DasksparseError(
+            f"{path} is truncated or damaged ({error}). Copy or download it again."
+        ) from None
+    except OSError as error:
+        raise DasksparseError(f"Cannot read {path}: {error.strerror or error}.") from None
+
+
+@dataclass(frozen=True)
+class Column:
+    """Numbers in a file: `repeat` of them side by side in each of `rows` evenly spaced rows."""
+
+    name: str
+    dtype: str
+    offset: int
+    stride: int
+    rows: int
+    repeat: int = 1
+    units: str | None = None
+    scale: float = 1
+    zero: float = 0
+    null: int | None = None
+
+    @property
+    def size(self) -> int:
+        return self.rows * self.repeat
+
+    @property
+    def float_type(self) -> np.dtype:
+        """Single precision stays single; everything else becomes double."""
+        single = np.dtype(self.dtype).newbyteorder("=") == np.float32
+        return np.dtype(np.float32 if single and not self.scaled else np.float64)
+
+    @property
+    def scaled(self) -> bool:
+        return self.scale != 1 or self.zero != 0
+
+    def physical(self, stored: np.ndarray) -> np.ndarray:
+        """Stored numbers as floats, scaled, with NaN for the null value. May reuse `stored`."""
+        values = stored.astype(self.float_type, copy=False)
+        if self.scaled:
+            values = values * self.scale + self.zero
+        if self.null is not None and stored.dtype.kind in "iu":
+            values[stored == self.null] = np.nan
+        return values
+
+
+def read_columns(stream: Any, columns: Sequence[Column], start: int, stop: int) -> list[np.ndarray]:
+    """Entries `start` to `stop` of columns of one shape, as stored but in native byte order.
+
+    Rows are read once and in order, a slab at a time, so this suits a gzip stream too.
+    """
+    arrays = [np.empty(stop - start, np.dtype(c.dtype).newbyteorder("=")) for c in columns]
+    repeat, stride = columns[0].repeat, columns[0].stride
+    if stride > SLAB_BYTES and len(columns) > 1:
+        return [read_columns(stream, [column], start, stop)[0] for column in columns]
+    base = min(column.offset for column in columns)
+    width = max(c.offset - base + repeat * a.itemsize for c, a in zip(columns, arrays, strict=True))
+    at = start
+    while at < stop:
+        row, skip = divmod(at, repeat)
+        if stride > SLAB_BYTES:  # A row can hold a whole map.
+            itemsize = arrays[0].itemsize
+            count = min(stop - at, repeat - skip, SLAB_BYTES // itemsize)
+            raw = _read(stream, base + row * stride + skip * itemsize, count * itemsize)
+            pieces = [raw.view(columns[0].dtype)]
+        else:
+            rows = min(-(-stop // repeat) - row, SLAB_BYTES // stride)
+            count = min(stop - at, rows * repeat - skip)
+            raw = _read(stream, base + row * stride, (rows - 1) * stride + width)
+            pieces = [_strided(raw, c, c.offset - base, rows)[skip:][:count] for c in columns]
+        for array, piece in zip(arrays, pieces, strict=True):
+            array[at - start :][:count] = piece
+        at += count
+    return arrays
+
+
+def _strided(raw: np.ndarray, column: Column, offset: int, rows: int) -> np.ndarray:
+    dtype = np.dtype(column.dtype)
+    strides = (column.stride, dtype.itemsize)
+    return np.ndarray((rows, column.repeat), dtype, raw.data, offset, strides).reshape(-1)
+
+
+def _read(stream: Any, offset: int, size: int) -> np.ndarray:
+    raw = np.empty(size, np.uint8)
+    stream.seek(offset)
+    if stream.readinto(raw) != size:
+        raise EOFError("it ends before its data do")
+    return raw
+
+
+def slabs(stream: Any, columns: Sequence[Column]) -> Iterator[list[np.ndarray]]:
+    """The whole of some columns of one table, piece by piece."""
+    first = columns[0]
+    step = first.repeat * (SLAB_BYTES // first.stride) or SLAB_BYTES // 8
+    for start in range(0, first.size, step):
+        yield read_columns(stream, columns, start, min(start + step, first.size))
+
+
+def npy_columns(file: File) -> tuple[tuple[int, ...], list[Column]]:
+    """The shape of a .npy array, and its rows (or the fields of its records) as columns."""
+    shape, fortran, dtype, start = _npy_header(file)
+    if len(shape) not in (1, 2) or 0 in shape or (dtype.names and len(shape) == 2):
+        raise DasksparseError(
+            f"{file.path} holds an array of shape {shape}, and one or two non-empty axes are "
+            "needed. Load it yourself and use as_map or from_healpy."
+        )
+    count, size, item = (1, *shape)[-2], shape[-1], dtype.itemsize
+    file.require(start + count * size * item)
+    if dtype.fields:
+        fields = [(name, *field[:2]) for name, field in dtype.fields.items()]
+        columns = [
+            Column(n, t.str, start + at, item, size) for n, t, at in fields if t.kind in "fiub"
+        ]
+    elif dtype.kind in "fiubc" and count <= 2**20:
+        step, stride = (item, count * item) if fortran else (size * item, item)
+        columns = [Column("", dtype.str, start + i * step, stride, size) for i in range(count)]
+    else:
+        columns = []
+    if not columns:
+        raise DasksparseError(
+            f"{file.path} holds an array of {dtype} with shape {shape}. Save a plain array of "
+            "numbers, with one map or spectrum in each row."
+        )
+    return shape, columns
+
+
+def _npy_header(file: File) -> tuple[tuple[int, ...], bool, np.dtype, int]:
+    npy = np.lib.format
+    with file.open() as stream:
+        try:
+            old = npy.read_magic(stream) == (1, 0)
+            header = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(stream)
+        except Exception as error:  # NumPy lets the errors of Python's own parser through.
+            raise EOFError("its .npy header cannot be read") from error
+        if min(header[0], default=0) < 0:
+            raise EOFError("its .npy header has a negative size")
+        return *header, stream.tell()

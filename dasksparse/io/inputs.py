@@ -1,0 +1,52 @@
+"""What kind of thing an input holds, judged by its content."""
+
+import os
+from typing import Any
+
+import numpy as np
+
+from dasksparse.errors import DasksparseError
+from dasksparse.io.files import File, Source, input_files, is_url, npy_columns
+from dasksparse.io.fits import file_kind, is_npix, read_hdus, wrong_kind
+from dasksparse.io.tables import read_text
+from dasksparse.model import MAX_LMAX
+
+__all__ = ["format_of", "input_files", "input_kind", "refuse_option", "require_kind"]
+
+
+def input_kind(source: Source) -> str:
+    """ "map", "alm" or "spectrum". The first file speaks for a list or a glob.
+
+    A .npy array of 12·nside² real numbers counts as a map, though `read_spectrum` takes it too.
+    """
+    path = input_files(source)[0]
+    form = format_of(path)
+    if form in ("zarr", "netcdf"):
+        return "map"
+    file = File.at(path)
+    if form == "fits":
+        return file_kind(read_hdus(file))
+    if form == "npy":
+        shape, columns = npy_columns(file)
+        if np.dtype(columns[0].dtype).kind == "c":
+            return "alm"
+        return "map" if is_npix(shape[-1]) or max(shape) > MAX_LMAX + 1 else "spectrum"
+    read_text(file)
+    return "spectrum"
+
+
+def format_of(path: str) -> str:
+    """ "store" (our own), "zarr", "netcdf", "fits", "npy" or "text"."""
+    if is_url(path) or os.path.isdir(path):
+        return "zarr"
+    return File.at(path).format()
+
+
+def require_kind(path: str, kind: str) -> None:
+    if (found := input_kind(path)) != kind:
+        raise wrong_kind(path, found, kind)
+
+
+def refuse_option(path: str, value: Any, option: str) -> None:
+    if value is not None:
+        raise DasksparseError(f"{option} does not apply to {path}. Leave it out.")

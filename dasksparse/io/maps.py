@@ -1,0 +1,180 @@
+"""Open HEALPix maps."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dasksparse.errors import DasksparseError
+from dasksparse.io import conventions as names
+from dasksparse.io.columns import choose_columns, grid_for
+from dasksparse.io.conventions import UNSEEN, key, shown
+from dasksparse.io.fields import Fields, ensemble
+from dasksparse.io.files import Column, File, Source, input_files, is_ensemble, npy_columns
+from dasksparse.io.fits import Hdu, choose_hdu, read_hdus
+from dasksparse.io.inputs import format_of, refuse_option, require_kind
+from dasksparse.io.pixels import PixelReader
+from dasksparse.model import Grid, Labels
+
+_INDEX_NAMES = ("pixel", "pix", "ipix", "pixels", "hpx", "hpix", "healpix", "index", "cellids")
+
+
+def open_map(
+    source: Source,
+    *,
+    column: str | int | Sequence[str | int] | None = None,
+    hdu: str | int | None = None,
+    ordering: str | None = None,
+) -> xr.DataArray:
+    """A lazy map (…, cells) from a FITS, .npy or NetCDF file or a Zarr store.
+
+    source: a path, or a list or glob of them, which gives a `realization` dimension.
+    column: a name, or a number from 0 as healpy's `field`; by default the first. A list gives a
+        `field` dimension, and "IQU" is short for the three Stokes columns.
+    hdu: a number or an EXTNAME; by default the first HDU that holds a map.
+    ordering: "RING" or "NESTED", for a file that does not say. The map keeps the file's ordering.
+
+    Blank pixels become NaN, and U follows the COSMO convention. float32 stays float32, and
+    every other type becomes float64. `attrs["source"]` says what was read.
+    """
+    parts = [_open(path, column, hdu, ordering) for path in input_files(source)]
+    return (ensemble(parts) if is_ensemble(source) else parts[0]).labelled()
+
+
+def _open(path: str, column: Any, hdu: Any, ordering: Any) -> Fields:
+    form = format_of(path)
+    if form == "fits":
+        return _open_fits(File.at(path), column, hdu, ordering)
+    refuse_option(path, hdu, names.HDU)
+    if form == "npy":
+        return _open_npy(File.at(path), column, ordering)
+    require_kind(path, "map")
+    raise DasksparseError(f"{path} is not a FITS or .npy file.")
+
+
+def _open_fits(file: File, column: Any, choice: Any, ordering: Any) -> Fields:
+    hdu, hdu_words = choose_hdu(read_hdus(file), "map", choice)
+    ordering = names.settle_ordering(hdu.where, hdu.card("ORDERING", "ORDER_"), ordering)
+    index = _index_column(hdu)
+    values = [c for c in hdu.columns if c is not index]
+    if hdu.is_text or not values:
+        raise DasksparseError(
+            f"{hdu.where} has no binary column of pixel values. Write the map as a binary table, "
+            "as healpy.write_map does."
+        )
+    chosen = choose_columns(hdu.where, [c.name for c in values], column)
+    columns = [values[i] for i in chosen.positions]
+    grid = _grid(hdu, columns[0], index, ordering)
+    readers = [
+        PixelReader(
+            file,
+            c,
+            grid.npix,
+            _first_pixel(hdu, c, index, grid),
+            index,
+            _bad_data(hdu),
+            names.stokes_of(c.name) == "U"
+            and names.is_iau(hdu.where, hdu.card("POLCCONV", "POLCONV")),
+        )
+        for c in columns
+    ]
+    labels = chosen.labels(
+        [c.units or names.units_of(hdu.card("BUNIT")) for c in columns], hdu.frame
+    )
+    notes = ["partial sky"] * bool(index) + ["U negated from IAU"] * any(r.negate for r in readers)
+    source = ", ".join([file.name, hdu_words, chosen.words, *notes])
+    return Fields(file.path, source, labels, (*chosen.shape, grid.npix), readers, grid)
+
+
+def _index_column(hdu: Hdu) -> Column | None:
+    """The column of pixel numbers in a partial-sky table."""
+    scheme = key(hdu.card("INDXSCHM") or "")
+    if scheme not in ("", "implicit", "explicit"):
+        raise DasksparseError(
+            f"{hdu.where} has INDXSCHM = '{shown(hdu.card('INDXSCHM'))}'. Write the map with "
+            "IMPLICIT or EXPLICIT indexing."
+        )
+    named = [c for c in hdu.columns if key(c.name) in _INDEX_NAMES]
+    if named and len(hdu.columns) > 1 and (scheme != "implicit" or named[0] is hdu.columns[0]):
+        return named[0]
+    partial = key(hdu.card("OBJECT")) == "partial" or names.as_number(hdu.card("GRAIN")) == 1
+    first = hdu.columns[0]
+    if scheme == "explicit" or (partial and not scheme and np.dtype(first.dtype).kind == "i"):
+        if np.dtype(first.dtype).kind not in "iu":
+            raise DasksparseError(
+                f"{hdu.where} has INDXSCHM = 'EXPLICIT' but no column of pixel numbers. Add one "
+                "named PIXEL, or set INDXSCHM to IMPLICIT."
+            )
+        return first
+    return None
+
+
+def _grid(hdu: Hdu, column: Column, index: Column | None, ordering: str) -> Grid:
+    nside = hdu.card("NSIDE")
+    if nside is None and index:
+        raise DasksparseError(f"{hdu.where} is a partial-sky map without NSIDE. Add that card.")
+    number = names.as_number(nside)
+    return grid_for(
+        hdu.where, ordering, nside=nside if number is None else number, npix=column.size
+    )
+
+
+def _first_pixel(hdu: Hdu, column: Column, index: Column | None, grid: Grid) -> int:
+    """The pixel of the column's first entry, once the column is known to fit the grid."""
+    if index:
+        if (index.rows, index.repeat) == (column.rows, column.repeat):
+            return 0
+        raise DasksparseError(
+            f"{hdu.where} has {index.size:,} pixel numbers for the {column.size:,} values of "
+            f"{column.name}. Choose another column with {names.COLUMN}."
+        )
+    padding = column.size - grid.npix
+    if padding == 0 or (0 < padding < column.repeat == 1024):
+        return 0
+    first, last = (names.as_number(hdu.card(word)) for word in ("FIRSTPIX", "LASTPIX"))
+    if first is not None and last is not None and 0 <= first <= last < grid.npix:
+        whole = key(hdu.card("OBJECT")) == "fullsky"
+        if last - first + 1 == column.size and not whole:
+            return first
+    raise DasksparseError(
+        f"{hdu.where} has {column.size:,} pixels, but NSIDE = {grid.nside} needs {grid.npix:,}. "
+        "The table was cut or its header is wrong: get the whole file, or correct NSIDE."
+    )
+
+
+def _bad_data(hdu: Hdu) -> float | None:
+    """The file's own mark for a blank pixel, if it is not the usual one."""
+    card = hdu.card("BAD_DATA", "BAD-DATA", "BADDATA")
+    try:
+        bad = UNSEEN if card is None else float(str(card).upper().replace("D", "E"))
+    except ValueError:
+        raise DasksparseError(
+            f"{hdu.where} has BAD_DATA = '{shown(card)}'. Make it a number, or remove the card."
+        ) from None
+    return None if abs(bad / UNSEEN - 1) < 1e-5 else bad
+
+
+def _open_npy(file: File, column: Any, ordering: Any) -> Fields:
+    """The rows of an array are realizations, unless `column` picks among them."""
+    require_kind(file.path, "map")
+    shape, columns = npy_columns(file)
+    grid = grid_for(file.path, names.settle_ordering(file.path, None, ordering), npix=shape[-1])
+    leading: tuple[int, ...]
+    if len(shape) == 2 and column is None:
+        labels = Labels(("realization",), {"realization": np.arange(shape[0])})
+        leading, words = shape[:1], f"{shape[0]:,} rows as realizations"
+    else:
+        if len(shape) == 2 and shape[0] == 3 and _names_stokes(column):
+            columns = [replace(c, name=name) for c, name in zip(columns, "IQU", strict=True)]
+        chosen = choose_columns(file.path, [c.name for c in columns], column)
+        columns = [columns[i] for i in chosen.positions]
+        labels, leading, words = chosen.labels([None], None), chosen.shape, chosen.words
+    readers = [PixelReader(file, c, grid.npix) for c in columns]
+    return Fields(file.path, f"{file.name}, {words}", labels, (*leading, grid.npix), readers, grid)
+
+
+def _names_stokes(column: Any) -> bool:
+    choices = column if names.is_list(column) else [column]
+    return any(key(choice) == "iqu" or names.stokes_of(choice) for choice in choices)

@@ -1,0 +1,94 @@
+"""Read the pixels of one map from the columns of a file. This runs in tasks."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dasksparse.errors import DasksparseError
+from dasksparse.io.conventions import blank_pixels
+from dasksparse.io.files import SLAB_BYTES, Column, File, read_columns, slabs
+
+# A partial-sky table up to this long is scanned again for each chunk, and needs no more memory.
+_SHORT_TABLE = 2**21
+
+
+@dataclass(frozen=True)
+class PixelReader:
+    """A column that holds pixels from `first` on, or those that the column `index` names."""
+
+    file: File
+    column: Column
+    npix: int
+    first: int = 0
+    index: Column | None = None
+    bad: float | None = None
+    negate: bool = False
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.column.float_type
+
+    @property
+    def seekable(self) -> bool:
+        return not self.file.compressed and (not self.index or self.index.size <= _SHORT_TABLE)
+
+    def read(self, window: tuple[slice, ...]) -> np.ndarray:
+        start, stop = window[0].start, window[0].stop
+        with self.file.open() as stream:
+            if self.index:
+                pixels = self._scatter(stream, self.index, start, stop)
+            else:
+                pixels = self._run(stream, start - self.first, stop - self.first)
+            self.file.verify(stream)
+        return pixels
+
+    def _run(self, stream: Any, start: int, stop: int) -> np.ndarray:
+        """Entries `start` to `stop` of the column, with NaN where they lie outside it."""
+        low, high = max(start, 0), min(stop, self.column.size)
+        if (low, high) == (start, stop) and stop - start <= SLAB_BYTES:
+            return self._decode(*read_columns(stream, [self.column], start, stop))
+        pixels = np.full(stop - start, np.nan, self.dtype)
+        step = self.column.repeat * (SLAB_BYTES // self.column.repeat) or SLAB_BYTES
+        for at in range(low, high, step):
+            (stored,) = read_columns(stream, [self.column], at, min(at + step, high))
+            pixels[at - start :][: stored.size] = self._decode(stored)
+        return pixels
+
+    def _scatter(self, stream: Any, index: Column, start: int, stop: int) -> np.ndarray:
+        pixels, seen = np.full(stop - start, np.nan, self.dtype), np.zeros(stop - start, bool)
+        for numbers, stored in slabs(stream, [index, self.column]):
+            ids = index.physical(numbers)
+            if not (valid := (ids >= 0) & (ids < self.npix) & (ids == np.floor(ids))).all():
+                raise DasksparseError(
+                    f"{self.file.path} lists pixel {ids[~valid][0]:.15g}, but its NSIDE has pixels "
+                    f"0 to {self.npix - 1:,}. Correct NSIDE or the column {index.name}."
+                )
+            ids = ids.astype(np.int64) - start
+            inside = (ids >= 0) & (ids < pixels.size)
+            if (twice := mark(seen, ids[inside])) is not None:
+                raise DasksparseError(
+                    f"{self.file.path} lists pixel {twice + start} more than once. Keep one row "
+                    "for each pixel."
+                )
+            pixels[ids[inside]] = self._decode(stored[inside])
+        return pixels
+
+    def _decode(self, stored: np.ndarray) -> np.ndarray:
+        if stored.dtype.kind == "S":  # FITS logicals: T, F, or a zero byte for neither.
+            return np.select([stored == b"T", stored == b"F"], [1.0, 0.0], np.nan)
+        pixels = self.column.physical(stored)
+        if (blank := blank_pixels(pixels, self.bad)) is not None:
+            pixels[blank] = np.nan
+        if self.column.scaled:  # Writers disagree on whether a blank is marked before scaling.
+            blank = blank_pixels(stored.astype(np.float64), self.bad)
+            pixels[blank if blank is not None else []] = np.nan
+        return np.negative(pixels, out=pixels) if self.negate else pixels
+
+
+def mark(seen: np.ndarray, ids: np.ndarray) -> int | None:
+    """Set `seen[ids]`. Return an id that was set already or comes twice, if there is one."""
+    ordered = np.sort(ids)
+    twice = np.concatenate([ordered[seen[ordered]], ordered[1:][ordered[1:] == ordered[:-1]]])
+    seen[ordered] = True
+    return int(twice.min()) if twice.size else None
