@@ -10,19 +10,13 @@ import xarray as xr
 from dasksparse.errors import DasksparseError
 from dasksparse.io import conventions as names
 from dasksparse.io.coefficients import AlmReader, Packing, degree_and_order, fits_index
+from dasksparse.io.datasets import dataset_alm
 from dasksparse.io.fields import Fields, ensemble
-from dasksparse.io.files import (
-    Column,
-    File,
-    Source,
-    input_files,
-    is_ensemble,
-    npy_columns,
-    read_columns,
-    slabs,
-)
+from dasksparse.io.files import Column, File, read_columns, slabs
 from dasksparse.io.fits import Hdu, alm_columns, choose_hdu, read_hdus
 from dasksparse.io.inputs import format_of, refuse_option, require_kind
+from dasksparse.io.npy import npy_columns
+from dasksparse.io.paths import Source, input_files, is_ensemble
 from dasksparse.model import Labels
 
 _COMPONENTS = {
@@ -51,8 +45,10 @@ def _open(path: str, hdu: Any) -> Fields:
     form = format_of(path)
     if form == "fits":
         return _open_fits(File.at(path), hdu)
-    require_kind(path, "alm")
     refuse_option(path, hdu, names.HDU)
+    if form in ("store", "zarr", "netcdf"):
+        return dataset_alm(path, form)
+    require_kind(path, "alm")
     return _open_npy(File.at(path))
 
 

@@ -16,6 +16,7 @@ from dasksparse.io.coefficients import Packing, checked
 from dasksparse.io.columns import grid_for
 from dasksparse.model import CORE_DIMS, Labels
 from dasksparse.runtime.blocks import tiled
+from dasksparse.runtime.budget import Budget
 
 
 def as_map(
@@ -90,6 +91,8 @@ def from_healpy(
         return labels.alm(_unpack(data, packing))
     side = (packing.lmax + 1,)
     data = data.rechunk({**dict.fromkeys(range(data.ndim - 1), "auto"), data.ndim - 1: -1})
+    square_bytes = 16 * np.prod(data.chunksize[:-1]) * side[0] ** 2
+    Budget.current().require("Unpacking coefficients", 2 * square_bytes, data.npartitions)
     square = data.map_blocks(
         _unpack,
         packing,

@@ -15,6 +15,7 @@ class Chosen:
 
     positions: list[int]
     fields: list[str]
+    stokes: list[str | None]
     many: bool
     words: str
 
@@ -31,21 +32,37 @@ class Chosen:
         return Labels((), coords, shared, frame)
 
 
-def choose_columns(where: str, titles: Sequence[str], column: Any) -> Chosen:
+def choose_columns(
+    where: str,
+    titles: Sequence[str],
+    column: Any,
+    stokes: Sequence[str | None] | None = None,
+    *,
+    noun: str = "column",
+) -> Chosen:
+    """`stokes` says which columns are I, Q or U, if their titles are not enough."""
+    stokes = stokes or [names.stokes_of(title) for title in titles]
     if isinstance(column, str) and names.key(column) == "iqu" and column not in titles:
         column = list("IQU")
     many = names.is_list(column)
     choices = list(column) if many else [0 if column is None else column]
-    positions = [names.find_column(where, titles, choice, names.stokes_of) for choice in choices]
+    positions = [_position(where, titles, stokes, choice) for choice in choices]
     if not positions or len(set(positions)) < len(positions):
-        raise DasksparseError(f"{names.COLUMN} must name each column once, not {column!r}.")
+        raise DasksparseError(f"{names.COLUMN} must name each {noun} once, not {column!r}.")
     plain = [titles[i] or str(i) for i in positions]
-    stokes = [names.stokes_of(title) or title for title in plain]
-    fields = next(f for f in (stokes, plain, list(map(str, positions))) if len(set(f)) == len(f))
-    words = f"column{'s' * (len(plain) > 1)} {names.listed(plain)}"
+    short = [stokes[i] or title for i, title in zip(positions, plain, strict=True)]
+    fields = next(f for f in (short, plain, list(map(str, positions))) if len(set(f)) == len(f))
+    words = f"{noun}{'s' * (len(plain) > 1)} {names.listed(plain)}"
     if column is None and len(titles) > 1:
         words += f" [default: the first of {len(titles)}]"
-    return Chosen(positions, fields, many, words)
+    return Chosen(positions, fields, [stokes[i] for i in positions], many, words)
+
+
+def _position(where: str, titles: Sequence[str], stokes: Sequence[str | None], choice: Any) -> int:
+    wanted = names.stokes_of(choice)
+    if wanted and wanted in stokes and names.key(choice) not in map(names.key, titles):
+        return stokes.index(wanted)
+    return names.find_column(where, titles, choice)
 
 
 def grid_for(where: str, ordering: str, *, npix: int, nside: Any = None) -> Grid:

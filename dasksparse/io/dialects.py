@@ -37,7 +37,8 @@ _SYMBOL = re.compile(
     rf"(?<![a-z])(?:[teb]{{2}}_?)?([cd])[_({{]*{_ELL}s?(?:[teb]{{2}})?(?![a-z])|^([cd])_?(?:[teb]{{2}}|b)$"
 )
 _SQUARED_KELVIN = re.compile(
-    r"(?<![a-z])(u|mu|μ|micro|m|milli|n|)[ -]?K(?:elvin)?(_?CMB)?[\])}]? ?(?:\^|\*\*)?\{?2(?![0-9])",
+    r"(?<![a-z])(u|mu|μ|micro|m|milli|n|)[ -]?K(?:elvin)?(_?CMB)?"
+    r"[\])}]? ?(?:\^|\*\*)?\{?2(?![0-9])",
     re.I,
 )
 _PREFIXES = {"mu": "u", "μ": "u", "micro": "u", "milli": "m"}

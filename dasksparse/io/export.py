@@ -20,10 +20,11 @@ from dasksparse._version import __version__
 from dasksparse.errors import DasksparseError, OutputExistsError
 from dasksparse.io.coefficients import Packing, checked, indices
 from dasksparse.io.conventions import UNSEEN, frame_of, listed
-from dasksparse.io.files import is_url
 from dasksparse.io.fits import BLOCK
 from dasksparse.model import Labels
 from dasksparse.runtime import blocks
+from dasksparse.runtime.execute import check_visible
+from dasksparse.runtime.files import is_url
 
 _FORMS = {"f4": "E", "f8": "D", "i4": "J", "i8": "K"}
 _COORDSYS = {"galactic": "G", "equatorial": "C", "ecliptic": "E"}
@@ -56,6 +57,7 @@ def export(
         with open(partial, "xb") as stream:
             stream.write(_header(_PRIMARY))
             writes = plan(array, real, stream)
+        check_visible([str(partial)])
         dask.compute(*writes)
 
 

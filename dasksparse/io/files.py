@@ -1,9 +1,7 @@
-"""Local input files: their paths, their format, and positioned reads of their columns."""
+"""Local input files: their format, and positioned reads of their columns."""
 
-import glob
 import gzip
 import os
-import re
 import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -13,8 +11,6 @@ from typing import Any
 import numpy as np
 
 from dasksparse.errors import DasksparseError, MissingInputError
-
-Source = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 
 # The most that one read takes from a table whose other columns are not wanted.
 SLAB_BYTES = 2**22
@@ -39,56 +35,6 @@ _UNREADABLE = {
     b"<!DOCTYPE": "a web page, as a failed download leaves. Download the file again",
     b"<html": "a web page, as a failed download leaves. Download the file again",
 }
-
-
-def is_url(path: str) -> bool:
-    return re.match(r"[a-zA-Z][\w+.-]+://", path) is not None
-
-
-def is_ensemble(source: Source) -> bool:
-    """Whether `source` is a list or a glob, however many files it names."""
-    return not isinstance(source, str | os.PathLike) or _is_pattern(_text(source))
-
-
-def input_files(source: Source) -> list[str]:
-    """The absolute paths that a path, a glob or a list of them names.
-
-    A glob is sorted naturally, so that sim_2 comes before sim_10. A URL is left as it is.
-    """
-    entries = source if isinstance(source, Sequence) and not isinstance(source, str) else [source]
-    if not entries:
-        raise DasksparseError("The list of input files is empty. Give at least one path.")
-    return [path for entry in entries for path in _expand(_text(entry))]
-
-
-def _text(path: Any) -> str:
-    if not isinstance(path, str | os.PathLike):
-        raise DasksparseError(
-            f"Expected a path, not an object of type {type(path).__name__}. For arrays in "
-            "memory, use as_map or from_healpy."
-        )
-    return os.path.expanduser(os.fsdecode(path))
-
-
-def _is_pattern(path: str) -> bool:
-    return bool(re.search(r"[*?[]", path)) and not is_url(path) and not os.path.exists(path)
-
-
-def _expand(path: str) -> list[str]:
-    if is_url(path):
-        return [path]
-    if _is_pattern(path):
-        if matches := glob.glob(path, recursive=True):
-            return [os.path.abspath(match) for match in sorted(matches, key=_natural)]
-        raise MissingInputError(f"No file matches {path}. Check the pattern.")
-    if not os.path.exists(path):
-        raise MissingInputError(f"{path or 'An empty path'} does not exist. Check the path.")
-    return [os.path.abspath(path)]
-
-
-def _natural(path: str) -> tuple[list[Any], str]:
-    parts = re.split(r"([0-9]+)", path)
-    return [int(part) if index % 2 else part for index, part in enumerate(parts)], path
 
 
 @dataclass(frozen=True)
@@ -260,44 +206,3 @@ def slabs(stream: Any, columns: Sequence[Column]) -> Iterator[list[np.ndarray]]:
     step = first.repeat * (SLAB_BYTES // first.stride) or SLAB_BYTES // 8
     for start in range(0, first.size, step):
         yield read_columns(stream, columns, start, min(start + step, first.size))
-
-
-def npy_columns(file: File) -> tuple[tuple[int, ...], list[Column]]:
-    """The shape of a .npy array, and its rows (or the fields of its records) as columns."""
-    shape, fortran, dtype, start = _npy_header(file)
-    if len(shape) not in (1, 2) or 0 in shape or (dtype.names and len(shape) == 2):
-        raise DasksparseError(
-            f"{file.path} holds an array of shape {shape}, and one or two non-empty axes are "
-            "needed. Load it yourself and use as_map or from_healpy."
-        )
-    count, size, item = (1, *shape)[-2], shape[-1], dtype.itemsize
-    file.require(start + count * size * item)
-    if dtype.fields:
-        fields = [(name, *field[:2]) for name, field in dtype.fields.items()]
-        columns = [
-            Column(n, t.str, start + at, item, size) for n, t, at in fields if t.kind in "fiub"
-        ]
-    elif dtype.kind in "fiubc" and count <= 2**20:
-        step, stride = (item, count * item) if fortran else (size * item, item)
-        columns = [Column("", dtype.str, start + i * step, stride, size) for i in range(count)]
-    else:
-        columns = []
-    if not columns:
-        raise DasksparseError(
-            f"{file.path} holds an array of {dtype} with shape {shape}. Save a plain array of "
-            "numbers, with one map or spectrum in each row."
-        )
-    return shape, columns
-
-
-def _npy_header(file: File) -> tuple[tuple[int, ...], bool, np.dtype, int]:
-    npy = np.lib.format
-    with file.open() as stream:
-        try:
-            old = npy.read_magic(stream) == (1, 0)
-            header = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(stream)
-        except Exception as error:  # NumPy lets the errors of Python's own parser through.
-            raise EOFError("its .npy header cannot be read") from error
-        if min(header[0], default=0) < 0:
-            raise EOFError("its .npy header has a negative size")
-        return *header, stream.tell()

@@ -6,10 +6,15 @@ from typing import Any
 import numpy as np
 
 from dasksparse.errors import DasksparseError
-from dasksparse.io.files import File, Source, input_files, is_url, npy_columns
+from dasksparse.io.datasets import dataset_kind
+from dasksparse.io.files import File
 from dasksparse.io.fits import file_kind, is_npix, read_hdus, wrong_kind
+from dasksparse.io.npy import npy_columns
+from dasksparse.io.paths import Source, input_files
+from dasksparse.io.store import is_store
 from dasksparse.io.tables import read_text
 from dasksparse.model import MAX_LMAX
+from dasksparse.runtime.files import is_url
 
 __all__ = ["format_of", "input_files", "input_kind", "refuse_option", "require_kind"]
 
@@ -21,8 +26,8 @@ def input_kind(source: Source) -> str:
     """
     path = input_files(source)[0]
     form = format_of(path)
-    if form in ("zarr", "netcdf"):
-        return "map"
+    if form in ("store", "zarr", "netcdf"):
+        return dataset_kind(path, form)
     file = File.at(path)
     if form == "fits":
         return file_kind(read_hdus(file))
@@ -37,8 +42,8 @@ def input_kind(source: Source) -> str:
 
 def format_of(path: str) -> str:
     """ "store" (our own), "zarr", "netcdf", "fits", "npy" or "text"."""
-    if is_url(path) or os.path.isdir(path):
-        return "zarr"
+    if is_url(path) or os.path.isdir(path) or not os.path.exists(path):
+        return "store" if is_store(path) else "zarr"
     return File.at(path).format()
 
 

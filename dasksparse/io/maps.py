@@ -1,7 +1,6 @@
 """Open HEALPix maps."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,10 +10,13 @@ from dasksparse.errors import DasksparseError
 from dasksparse.io import conventions as names
 from dasksparse.io.columns import choose_columns, grid_for
 from dasksparse.io.conventions import UNSEEN, key, shown
+from dasksparse.io.datasets import foreign_map, store_map
 from dasksparse.io.fields import Fields, ensemble
-from dasksparse.io.files import Column, File, Source, input_files, is_ensemble, npy_columns
+from dasksparse.io.files import Column, File
 from dasksparse.io.fits import Hdu, choose_hdu, read_hdus
 from dasksparse.io.inputs import format_of, refuse_option, require_kind
+from dasksparse.io.npy import npy_columns
+from dasksparse.io.paths import Source, input_files, is_ensemble
 from dasksparse.io.pixels import PixelReader
 from dasksparse.model import Grid, Labels
 
@@ -48,15 +50,17 @@ def _open(path: str, column: Any, hdu: Any, ordering: Any) -> Fields:
     if form == "fits":
         return _open_fits(File.at(path), column, hdu, ordering)
     refuse_option(path, hdu, names.HDU)
-    if form == "npy":
-        return _open_npy(File.at(path), column, ordering)
+    if form == "store":
+        return store_map(path, column, ordering)
+    if form in ("zarr", "netcdf"):
+        return foreign_map(path, form, column, ordering)
     require_kind(path, "map")
-    raise DasksparseError(f"{path} is not a FITS or .npy file.")
+    return _open_npy(File.at(path), column, ordering)
 
 
 def _open_fits(file: File, column: Any, choice: Any, ordering: Any) -> Fields:
     hdu, hdu_words = choose_hdu(read_hdus(file), "map", choice)
-    ordering = names.settle_ordering(hdu.where, hdu.card("ORDERING", "ORDER_"), ordering)
+    ordering = names.settle_ordering(hdu.where, hdu.card("ORDERING"), ordering)
     index = _index_column(hdu)
     values = [c for c in hdu.columns if c is not index]
     if hdu.is_text or not values:
@@ -64,9 +68,10 @@ def _open_fits(file: File, column: Any, choice: Any, ordering: Any) -> Fields:
             f"{hdu.where} has no binary column of pixel values. Write the map as a binary table, "
             "as healpy.write_map does."
         )
-    chosen = choose_columns(hdu.where, [c.name for c in values], column)
+    chosen = choose_columns(hdu.where, [c.name for c in values], column, _stokes(hdu, values))
     columns = [values[i] for i in chosen.positions]
     grid = _grid(hdu, columns[0], index, ordering)
+    iau = "U" in chosen.stokes and names.is_iau(hdu.where, hdu.card("POLCCONV", "POLCONV"))
     readers = [
         PixelReader(
             file,
@@ -75,17 +80,26 @@ def _open_fits(file: File, column: Any, choice: Any, ordering: Any) -> Fields:
             _first_pixel(hdu, c, index, grid),
             index,
             _bad_data(hdu),
-            names.stokes_of(c.name) == "U"
-            and names.is_iau(hdu.where, hdu.card("POLCCONV", "POLCONV")),
+            iau and stokes == "U",
         )
-        for c in columns
+        for c, stokes in zip(columns, chosen.stokes, strict=True)
     ]
     labels = chosen.labels(
         [c.units or names.units_of(hdu.card("BUNIT")) for c in columns], hdu.frame
     )
-    notes = ["partial sky"] * bool(index) + ["U negated from IAU"] * any(r.negate for r in readers)
+    notes = ["partial sky"] * bool(index) + ["U negated from IAU"] * iau
     source = ", ".join([file.name, hdu_words, chosen.words, *notes])
     return Fields(file.path, source, labels, (*chosen.shape, grid.npix), readers, grid)
+
+
+def _stokes(hdu: Hdu, columns: Sequence[Column]) -> list[str | None]:
+    """Which columns are I, Q and U: by their names, or else as Fortran HEALPix decides it."""
+    stokes = [names.stokes_of(column.name) for column in columns]
+    if key(columns[0].name) == "signal" and names.stokes_of(hdu.name):  # A cut sky: an HDU each.
+        stokes[0] = names.stokes_of(hdu.name)
+    elif hdu.cards.get("POLAR") is True and len(stokes) >= 3 and not {"Q", "U"} & set(stokes):
+        stokes[:3] = "IQU"
+    return stokes
 
 
 def _index_column(hdu: Hdu) -> Column | None:
@@ -97,6 +111,8 @@ def _index_column(hdu: Hdu) -> Column | None:
             "IMPLICIT or EXPLICIT indexing."
         )
     named = [c for c in hdu.columns if key(c.name) in _INDEX_NAMES]
+    if scheme != "explicit":  # A map of spectral indices may be called INDEX.
+        named = [c for c in named if np.dtype(c.dtype).kind in "iu"]
     if named and len(hdu.columns) > 1 and (scheme != "implicit" or named[0] is hdu.columns[0]):
         return named[0]
     partial = key(hdu.card("OBJECT")) == "partial" or names.as_number(hdu.card("GRAIN")) == 1
@@ -158,7 +174,6 @@ def _bad_data(hdu: Hdu) -> float | None:
 
 def _open_npy(file: File, column: Any, ordering: Any) -> Fields:
     """The rows of an array are realizations, unless `column` picks among them."""
-    require_kind(file.path, "map")
     shape, columns = npy_columns(file)
     grid = grid_for(file.path, names.settle_ordering(file.path, None, ordering), npix=shape[-1])
     leading: tuple[int, ...]
@@ -166,9 +181,8 @@ def _open_npy(file: File, column: Any, ordering: Any) -> Fields:
         labels = Labels(("realization",), {"realization": np.arange(shape[0])})
         leading, words = shape[:1], f"{shape[0]:,} rows as realizations"
     else:
-        if len(shape) == 2 and shape[0] == 3 and _names_stokes(column):
-            columns = [replace(c, name=name) for c, name in zip(columns, "IQU", strict=True)]
-        chosen = choose_columns(file.path, [c.name for c in columns], column)
+        stokes = list("IQU") if shape[:-1] == (3,) and _names_stokes(column) else None
+        chosen = choose_columns(file.path, [c.name for c in columns], column, stokes)
         columns = [columns[i] for i in chosen.positions]
         labels, leading, words = chosen.labels([None], None), chosen.shape, chosen.words
     readers = [PixelReader(file, c, grid.npix) for c in columns]

@@ -56,22 +56,11 @@ class PixelReader:
         return pixels
 
     def _scatter(self, stream: Any, index: Column, start: int, stop: int) -> np.ndarray:
-        pixels, seen = np.full(stop - start, np.nan, self.dtype), np.zeros(stop - start, bool)
-        for numbers, stored in slabs(stream, [index, self.column]):
-            ids = index.physical(numbers)
-            if not (valid := (ids >= 0) & (ids < self.npix) & (ids == np.floor(ids))).all():
-                raise DasksparseError(
-                    f"{self.file.path} lists pixel {ids[~valid][0]:.15g}, but its NSIDE has pixels "
-                    f"0 to {self.npix - 1:,}. Correct NSIDE or the column {index.name}."
-                )
-            ids = ids.astype(np.int64) - start
-            inside = (ids >= 0) & (ids < pixels.size)
-            if (twice := mark(seen, ids[inside])) is not None:
-                raise DasksparseError(
-                    f"{self.file.path} lists pixel {twice + start} more than once. Keep one row "
-                    "for each pixel."
-                )
-            pixels[ids[inside]] = self._decode(stored[inside])
+        pixels = np.full(stop - start, np.nan, self.dtype)
+        scatter = Scatter(self.file.path, self.npix, start, stop - start)
+        for ids, stored in slabs(stream, [index, self.column]):
+            inside, places = scatter.place(index.physical(ids))
+            pixels[places] = self._decode(stored[inside])
         return pixels
 
     def _decode(self, stored: np.ndarray) -> np.ndarray:
@@ -84,6 +73,30 @@ class PixelReader:
             blank = blank_pixels(stored.astype(np.float64), self.bad)
             pixels[blank if blank is not None else []] = np.nan
         return np.negative(pixels, out=pixels) if self.negate else pixels
+
+
+class Scatter:
+    """Finds the places of listed pixels in one run of a map, and refuses a faulty list."""
+
+    def __init__(self, path: str, npix: int, start: int, size: int) -> None:
+        self.path, self.npix, self.start = path, npix, start
+        self.seen = np.zeros(size, bool)
+
+    def place(self, ids: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Which of these pixels lie in the run, and where."""
+        if not (valid := (ids >= 0) & (ids < self.npix) & (ids == np.floor(ids))).all():
+            raise DasksparseError(
+                f"{self.path} lists pixel {ids[~valid][0]:.15g}, but its nside has pixels 0 to "
+                f"{self.npix - 1:,}. Correct the nside or the pixel numbers."
+            )
+        inside = (ids >= self.start) & (ids < self.start + self.seen.size)
+        places = ids[inside].astype(np.int64) - self.start
+        if (twice := mark(self.seen, places)) is not None:
+            raise DasksparseError(
+                f"{self.path} lists pixel {twice + self.start} more than once. Keep one value "
+                "for each pixel."
+            )
+        return inside, places
 
 
 def mark(seen: np.ndarray, ids: np.ndarray) -> int | None:

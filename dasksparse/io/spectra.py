@@ -12,9 +12,11 @@ from dasksparse.errors import DasksparseError
 from dasksparse.io import conventions as names
 from dasksparse.io import dialects
 from dasksparse.io.conventions import key, shown
-from dasksparse.io.files import Column, File, input_files, npy_columns, read_columns
+from dasksparse.io.files import Column, File, read_columns
 from dasksparse.io.fits import choose_hdu, read_hdus, wrong_kind
 from dasksparse.io.inputs import format_of, input_kind, refuse_option
+from dasksparse.io.npy import npy_columns
+from dasksparse.io.paths import input_files
 from dasksparse.io.tables import MAX_COLUMNS, Table, read_text, to_number
 from dasksparse.model import MAX_LMAX, Labels
 
