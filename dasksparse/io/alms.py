@@ -13,9 +13,9 @@ from dasksparse.io.coefficients import AlmReader, Packing, degree_and_order, fit
 from dasksparse.io.datasets import dataset_alm
 from dasksparse.io.fields import Fields, ensemble
 from dasksparse.io.files import Column, File, read_columns, slabs
-from dasksparse.io.fits import Hdu, alm_columns, choose_hdu, read_hdus
-from dasksparse.io.inputs import format_of, refuse_option, require_kind
-from dasksparse.io.npy import npy_columns
+from dasksparse.io.fits import Hdu, alm_columns, choose_hdu, read_hdus, wrong_kind
+from dasksparse.io.inputs import format_of, input_kind, refuse_option
+from dasksparse.io.npy import read_npy
 from dasksparse.io.paths import Source, input_files, is_ensemble
 from dasksparse.model import Labels
 
@@ -48,7 +48,8 @@ def _open(path: str, hdu: Any) -> Fields:
     refuse_option(path, hdu, names.HDU)
     if form in ("store", "zarr", "netcdf"):
         return dataset_alm(path, form)
-    require_kind(path, "alm")
+    if (kind := input_kind(path)) != "alm":
+        raise wrong_kind(path, kind, "alm")
     return _open_npy(File.at(path))
 
 
@@ -129,7 +130,7 @@ def _guess_packing(where: str, stream: Any, index: Column) -> Packing | None:
 
 
 def _open_npy(file: File) -> Fields:
-    shape, columns = npy_columns(file)
+    file, shape, columns = read_npy(file)
     packing = Packing.of_size(shape[-1], None, None)
     if packing is None or shape == (shape[-1],) * 2:
         raise DasksparseError(

@@ -44,6 +44,8 @@ class Cells:
 
 def find_cells(path: str, dataset: xr.Dataset, ordering: Any) -> Cells:
     facts = _grid_facts(path, dataset)
+    if facts.get("compression") not in (None, "none"):
+        raise DasksparseError(f"{path} has compressed cell ids. Save it with one id for each cell.")
     ids = _ids_variable(dataset, facts)
     nside = _nside(path, facts)
     dim = dataset[ids].dims[0] if ids else _cell_dim(path, dataset, facts, nside)
@@ -104,8 +106,6 @@ def _ordering(facts: Mapping[str, Any]) -> str | None:
 
 
 def _ids_variable(dataset: xr.Dataset, facts: Mapping[str, Any]) -> Hashable | None:
-    if facts.get("compression") not in (None, "none"):
-        raise DasksparseError("Compressed cell ids are not read. Save one id for each cell.")
     for name, variable in dataset.variables.items():
         marked = (
             "grid_name" in variable.attrs or variable.attrs.get("standard_name") == "healpix_index"
@@ -139,7 +139,7 @@ def _ends_are_sorted(ids: xr.Variable) -> bool:
 
 def on_whole_sky(path: str, values: da.Array, ids: da.Array, cells: Cells) -> da.Array:
     """Values (…, cells) at these ids as whole maps in pixel order, with NaN elsewhere."""
-    lead, npix = tuple(range(values.ndim - 1)), cells.grid.npix
+    lead, npix = tuple(f"lead{i}" for i in range(values.ndim - 1)), cells.grid.npix
     sizes = dict(zip((*lead, "cells"), (*values.shape[:-1], npix), strict=True))
     *lead_chunks, step = model.chunk_shape(sizes, values.dtype.itemsize)
     wanted = da.arange(npix, chunks=step)

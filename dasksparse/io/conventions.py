@@ -108,7 +108,7 @@ def is_iau(where: str, convention: Any) -> bool:
 
 def is_degree(name: Any) -> bool:
     """Whether a column of this name holds ℓ."""
-    return _DEGREE.fullmatch(key(re.sub(r"[\[(].*[\])]$", "", str(name)))) is not None
+    return _DEGREE.fullmatch(key(re.sub(r"\s*[\[(][^][()+]*[\])]$", "", str(name)))) is not None
 
 
 def as_number(choice: Any) -> int | None:

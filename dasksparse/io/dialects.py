@@ -20,7 +20,7 @@ _HEALPIX.update(gt="te", tg="te", et="te", ct="tb", tc="tb", bt="tb", cg="eb", g
 _CMB = ("tt", "ee", "bb", "te", "tb", "eb")
 # The columns after L in CAMB's files, and in the best-fit spectra that Planck made with it.
 _CAMB_LAYOUTS = re.compile(
-    r"TT EE TE( PP TP)?|TT EE BB TE( PP( TP EP| PT PE)?)?|TT TE EE BB( PP)?|TxT TxE .*"
+    r"TT EE TE( PP TP)?|TT EE BB TE( PP( TP EP| PT PE)?)?|TT TE EE BB( PP)?|TT TE TP .*"
 )
 # In these, the lensing potential carries [ℓ(ℓ+1)]^power / 2π.
 _CAMB_LENSING = {"PP": 2.0, "TP": 1.5, "EP": 1.5, "PT": 1.5, "PE": 1.5}
@@ -33,11 +33,15 @@ _OTHER_FACTOR = re.compile(
     rf"\+1\)[\])]?(?:\^|\*\*)|(?<![a-z]){_ELL}(?:\^|\*\*)[0-9(]"
     rf"|\(2\*?{_ELL}\+1\)|sqrt|(?<![a-z])(?:log|ln)(?:10)?[(_cd]"
 )
+# Words with which a header may mention D_ℓ although the file does not hold it.
+_HEDGE = re.compile(
+    r"\b(no|not|without|multiply|divided?|removed?|convert\w*|to get|from D)(\b|_|l)", re.I
+)
 _SYMBOL = re.compile(
-    rf"(?<![a-z])(?:[teb]{{2}}_?)?([cd])[_({{]*{_ELL}s?(?:[teb]{{2}})?(?![a-z])|^([cd])_?(?:[teb]{{2}}|b)$"
+    rf"(?<![a-z])(?:[teb]{{2}}_?)?([cd])[_({{]*{_ELL}s?(?:[teb]{{2}})?(?![a-z])|^(d)_?(?:[teb]{{2}}|b)$"
 )
 _SQUARED_KELVIN = re.compile(
-    r"(?<![a-z])(u|mu|μ|micro|m|milli|n|)[ -]?K(?:elvin)?(_?CMB)?"
+    r"(?<![a-z])(u|mu|μ|micro|m|milli|n|)[ -]?(?-i:K)(?:elvin)?(_?CMB)?"
     r"[\])}]? ?(?:\^|\*\*)?\{?2(?![0-9])",
     re.I,
 )
@@ -84,39 +88,71 @@ def names_values(name: str) -> bool:
 
 
 def default_column(titles: Sequence[str]) -> int:
-    """TT, or else the first that is named as a spectrum or a weight, or else the first."""
-    ranks = [(spectrum_of(title) != "tt", not names_values(title)) for title in titles]
+    """TT, or else a plain C_ℓ or D_ℓ, or else the first named as values, or else the first."""
+    plain = [re.fullmatch(f"[cd]{_ELL}", key(_bare(title))) for title in titles]
+    ranks = [
+        (spectrum_of(title) != "tt", not match, not names_values(title))
+        for title, match in zip(titles, plain, strict=True)
+    ]
     return ranks.index(min(ranks))
 
 
-def interpret(
-    table: Table, column: int, ell: np.ndarray, values: np.ndarray, *, kind: Any, healpix: bool
-) -> Reading:
+def interpret(table: Table, column: int, *, kind: Any, healpix: bool) -> Reading:
     """What a column holds. `healpix` marks a FITS table without ℓ, which by convention is C_ℓ."""
-    kind = kind if kind is None else check_choice("kind", key(kind), list(_SYMBOLS))
-    name, camb = table.names[column], _is_camb(table, ell)
+    kind = kind if kind is None else check_choice("kind", key(kind) or kind, list(_SYMBOLS))
+    name, camb = table.names[column], _Camb.of(table)
     stated, why = _stated(table, column)
     if not why and healpix:
         stated, why = "cl", "the HEALPix convention"
-    elif not why and camb:
+    elif not why and camb and (camb.is_cmb or not kind):
         stated, why = "dl", "CAMB's format"
     where = f"column {shown(name)} of {table.path}" if name else table.path
     if kind and stated and kind != stated:
         raise DasksparseError(
             f"By {why}, {where} holds {_SYMBOLS[stated]}, but --kind (kind= in Python) says "
-            f"{_SYMBOLS[kind]}. Leave the option out or, if the file is wrong, rename the column."
+            f"{_SYMBOLS[kind]}. Leave the option out or, if the file is wrong, name the column "
+            f"{kind.title()}."
         )
     if not (kind or stated):
         raise DasksparseError(
             f"Nothing settles whether {where} holds C_ℓ or D_ℓ = ℓ(ℓ+1)C_ℓ/2π"
             f"{f' ({why})' if why else ''}. Say which with {_KIND}."
         )
-    units, reason = _units(table, column, ell, camb), f"by {why}" if stated else "as asked"
+    units, reason = _units(table, column, camb), f"by {why}" if stated else "as asked"
     if (kind or stated) == "cl":
         return Reading(0, units, f"read as C_ℓ {reason}")
     if name.upper() in _CAMB_LENSING:
-        return _camb_lensing(table, name.upper(), where, camb)
+        return _camb_lensing(table, name.upper(), where, bool(camb))
     return Reading(1, units, f"read as D_ℓ {reason} and converted to C_ℓ")
+
+
+@dataclass(frozen=True)
+class _Camb:
+    """A table that CAMB wrote. Its header never says D_ℓ, so its columns and values must agree."""
+
+    is_cmb: bool  # TT has the plateau of D_ℓ, and EE lies far below it.
+    plateau: float
+
+    @classmethod
+    def of(cls, table: Table) -> "_Camb | None":
+        titles = [name.upper().replace("X", "") for name in table.names]
+        wanted = ("L", "TT", "EE")
+        if not {*wanted, "TE"} <= set(titles):
+            return None
+        ell, tt, ee = (table.numbers(titles.index(title)) for title in wanted)
+        if not np.isfinite(ell).all() or ell.min() > 2:
+            return None
+        low, high = (np.abs(ell - degree).argmin() for degree in (2, 40))
+        first, last = float(tt[low]), float(tt[high])
+        is_cmb = bool(first / 4 < last < 4 * first and 0 <= ee[low] < first / 20)
+        raw = ell[high] >= 20 and last < 0.03 * first  # C_ℓ falls to 0.005 of C_2 by ℓ = 40.
+        white = ee[low] > first and abs(last - first) < first / 100
+        exact = "L" in table.names and _CAMB_LAYOUTS.fullmatch(
+            " ".join(titles[titles.index("L") + 1 :])
+        )
+        if (exact and not raw and not white) or (is_cmb and "BB" in titles and ell[high] >= 20):
+            return cls(is_cmb, last)
+        return None
 
 
 def _camb_lensing(table: Table, name: str, where: str, camb: bool) -> Reading:
@@ -132,42 +168,41 @@ def _camb_lensing(table: Table, name: str, where: str, camb: bool) -> Reading:
 def _stated(table: Table, column: int) -> tuple[str | None, str]:
     """The kind that the header gives, and why. Without a kind, what is wrong with the header."""
     name = f"{table.names[column]} {table.units[column] or ''}".strip()
-    if _OTHER_FACTOR.search(_plain(name).replace(" ", "")):
+    if _OTHER_FACTOR.search(_plain(name).replace(" ", "")) and len(name) < 40:
         raise DasksparseError(
             f"Column {shown(name)} of {table.path} is neither C_ℓ nor ℓ(ℓ+1)C_ℓ/2π. Convert it."
         )
-    # CLASS follows its title with advice on other conventions, which says nothing of this file.
-    remarks = re.split(r"#\s*-> ", table.preamble)[0].splitlines()
-    remarks = [line for line in remarks if not _is_header(table, line)]
+    remarks = _remarks(table)
     own, title = _said(name), set().union(*map(_said, remarks))
     if "other" in own or ("other" in title and not own):
-        return None, "the header has a factor that is not ℓ(ℓ+1)/2π"
+        return None, "its header speaks of a conversion, or of another factor"
     if own == {"cl"} and "formula" in title and not any(_symbols(n) == {"dl"} for n in table.names):
         return None, "the title and the name of the column disagree"
     if own:
         return ("cl" if own == {"cl"} else "dl"), "its name"
-    if title == {"cl", "dl"}:
+    plain = _says_plain_cl(remarks)
+    if title == {"cl", "dl"} or (plain and title != {"cl"}):
         return None, "the header mentions both"
-    if title == {"cl"} and not _says_plain_cl(remarks):
-        return None, ""
-    if title:
-        return ("cl" if title == {"cl"} else "dl"), "its header"
-    return None, ""
+    if title - {"cl"}:
+        return "dl", "its header"
+    return ("cl", "its header") if plain else (None, "")
 
 
-def _is_header(table: Table, line: str) -> bool:
-    return any(table.names) and key(line).endswith(key("".join(table.names)))
+def _remarks(table: Table) -> list[str]:
+    """The lines above the data, without the column names and CLASS's advice on other formats."""
+    lines = re.split(r"#\s*-> ", table.preamble)[0].splitlines()[-200:]
+    header = re.sub("[0-9]", "", key("".join(table.names)))
+    return [x for x in lines if not (header and re.sub("[0-9]", "", key(x)).endswith(header))]
 
 
 def _said(text: str) -> set[str]:
     """What a piece of a header speaks of: "cl", "dl", the "formula" of D_ℓ, or an "other" one."""
-    compact = _plain(text).replace(" ", "")
-    if _OTHER_FACTOR.search(compact) and _symbols(text):
+    compact, symbols = _plain(text).replace(" ", ""), _symbols(text)
+    if _OTHER_FACTOR.search(compact) and symbols:
         return {"other"}
-    if not _FACTOR.search(compact):
-        return _symbols(text)
-    negated = re.search(r"\b(no|not|without|multiply|divided?|remove[ds]?)\b", text, re.I)
-    return {"formula"} if _TWO_PI.search(compact) and not negated else {"other"}
+    if _FACTOR.search(compact):
+        return {"formula"} if _TWO_PI.search(compact) and not _HEDGE.search(text) else {"other"}
+    return {"other"} if "dl" in symbols and _HEDGE.search(text) else symbols
 
 
 def _says_plain_cl(remarks: Sequence[str]) -> bool:
@@ -176,36 +211,18 @@ def _says_plain_cl(remarks: Sequence[str]) -> bool:
     return any(listing.search(_plain(line)) for line in remarks)
 
 
-def _temperature(table: Table, ell: np.ndarray, degree: float) -> float:
-    """TT near this degree, in a table whose first named column is ℓ."""
-    named = [i for i, name in enumerate(table.names) if key(name) in ("l", "tt", "txt")]
-    degrees, tt = (table.numbers(i) for i in named[:2])
-    return float(tt[np.argmin(np.abs(degrees - min(degree, ell[-1])))])
-
-
-def _is_camb(table: Table, ell: np.ndarray) -> bool:
-    """Whether the columns are CAMB's, and TT does not fall off as raw C_ℓ under them would."""
-    titles = [name.upper().replace("X", "x") for name in table.names]
-    if "L" not in table.names[:2] or ell[0] > 2:
-        return False
-    if not _CAMB_LAYOUTS.fullmatch(" ".join(titles[table.names.index("L") + 1 :])):
-        return False
-    return _temperature(table, ell, 40) > 0.25 * _temperature(table, ell, 2)
-
-
-def _units(table: Table, column: int, ell: np.ndarray, camb: bool) -> str | None:
+def _units(table: Table, column: int, camb: _Camb | None) -> str | None:
     name, own = table.names[column], table.units[column]
     if units := _kelvin(f"{name} {own or ''}"):
         return units
     if own and not table.lines:
         return own
-    if not (spectrum_of(name) or _symbols(name) or not name):
+    if name and not (spectrum_of(name) or _symbols(name)):
         return None
-    title = re.split(r"#\s*-> ", table.preamble)[0].splitlines()
-    if units := _kelvin(" ".join(line for line in title if not _is_header(table, line))):
+    if units := _kelvin(" ".join(_remarks(table))):
         return units
     # CAMB's scale is a setting, so take its default only if the plateau is where µK² puts it.
-    microkelvin = camb and 300 < _temperature(table, ell, 10) < 3000
+    microkelvin = camb and camb.is_cmb and 300 < camb.plateau < 5000
     return "uK^2" if microkelvin or list(table.names[:4]) == _PLANCK_LAYOUT else None
 
 

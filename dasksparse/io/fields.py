@@ -118,7 +118,7 @@ def _read_lazily(path: str, readers: Sequence[Reader], sizes: Mapping[Any, int])
     dtype = np.result_type(*{reader.dtype for reader in readers})
     shape, core = tuple(sizes.values()), 1 if "cells" in sizes else 2
     chunks = normalize_chunks(chunk_shape(sizes, dtype.itemsize), shape)
-    name = f"open-{'map' if core == 1 else 'alm'}-{tokenize(repr(readers), shape)}"
+    name = f"open-{'map' if core == 1 else 'alm'}-{tokenize(repr(readers), chunks)}"
     numbers = np.arange(len(readers)).reshape(shape[:-core])
     whole = tuple(slice(0, size) for size in shape[-core:])
     graph: dict[Any, Task] = {}

@@ -16,6 +16,7 @@ from dasksparse.errors import DasksparseError, MissingInputError
 SLAB_BYTES = 2**22
 # Deflate cannot shrink anything by more than this factor.
 _MAX_INFLATION = 1032
+_MAX_TRAILER = 32_000_000
 _MAGIC = {
     b"SIMPLE  =": "fits",
     b"\x93NUMPY": "npy",
@@ -45,6 +46,7 @@ class File:
     size: int
     mtime_ns: int
     compressed: bool = False
+    end: int = 0  # Where its headers say that it ends, once they are read.
 
     @classmethod
     def at(cls, path: str) -> "File":
@@ -96,7 +98,11 @@ class File:
     def verify(self, stream: Any) -> None:
         """Read a gzip stream to its end, because only the checksum there reveals damage."""
         while self.compressed and stream.read(SLAB_BYTES):
-            pass
+            if stream.tell() > self.end + _MAX_TRAILER:
+                raise DasksparseError(
+                    f"{self.path} inflates to more than {_MAX_TRAILER // 10**6} MB past the end "
+                    "that its headers give. It is damaged: copy or download it again."
+                )
 
 
 @contextmanager
@@ -149,7 +155,10 @@ class Column:
     def physical(self, stored: np.ndarray) -> np.ndarray:
         """Stored numbers as floats, scaled, with NaN for the null value. May reuse `stored`."""
         values = stored.astype(self.float_type, copy=False)
-        if self.scaled:
+        if stored.dtype == np.int64 and (self.scale, self.zero) == (1, 2**63):
+            # FITS stores uint64 so. Adding the offset as a float would round small values away.
+            values = (stored.view(np.uint64) ^ np.uint64(2**63)).astype(np.float64)
+        elif self.scaled:
             values = values * self.scale + self.zero
         if self.null is not None and stored.dtype.kind in "iu":
             values[stored == self.null] = np.nan

@@ -5,7 +5,7 @@ import math
 import re
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -152,7 +152,7 @@ def read_hdus(file: File) -> list[Hdu]:
     """All the headers. No data are read, except to pass over them in a gzip file."""
     hdus: list[Hdu] = []
     with file.open() as stream:
-        while len(hdus) < _MAX_HDUS and (cards := _read_header(stream, first=not hdus)):
+        while len(hdus) < _MAX_HDUS and (cards := _read_header(stream, not hdus)) is not None:
             start = stream.tell()
             try:
                 size, columns = _layout(cards, start)
@@ -168,23 +168,21 @@ def read_hdus(file: File) -> list[Hdu]:
             if file.ends_at(end):
                 break
             stream.seek(end)
-    return hdus
+    return [replace(hdu, file=replace(file, end=end)) for hdu in hdus]
 
 
-def _read_header(stream: Any, first: bool) -> dict[str, Any]:
+def _read_header(stream: Any, first: bool) -> dict[str, Any] | None:
     images: list[str] = []
     for count in range(_MAX_HEADER_BLOCKS):
         block = stream.read(BLOCK).decode("latin-1")
         if not (first or count or block.upper().startswith("XTENSION")):
-            return {}  # Stray bytes after the last HDU are common, and harmless.
+            return None  # Stray bytes after the last HDU are common, and harmless.
         if len(block) < BLOCK:
             break
         for image in (block[at : at + 80] for at in range(0, BLOCK, 80)):
             if image[:8].rstrip(" \0").upper() == "END":
                 return dict(filter(None, map(_parse_card, reversed(images))))
-            if image.startswith("CONTINUE") and images:
-                images[-1] += image
-            elif "=" in image[:10] and not image.startswith(("COMMENT", "HISTORY", " " * 8)):
+            if "=" in image[:10] and not image.startswith(("COMMENT", "HISTORY", " " * 8)):
                 images.append(image)
     raise EOFError("a FITS header has no end")
 
@@ -193,23 +191,20 @@ def _read_header(stream: Any, first: bool) -> dict[str, Any]:
 def _parse_card(image: str) -> tuple[str, Any] | None:
     from astropy.io import fits
 
-    keyword = image.partition("=")[0].strip().upper()
+    keyword, _, rest = _ascii(image).partition("=")
     with warnings.catch_warnings(action="ignore"):
         try:
-            value = fits.Card.fromstring(
-                _ascii(f"{'KEY':8}= {image.partition('=')[2].lstrip()}", len(image))
-            ).value
+            value = fits.Card.fromstring(f"KEYWORD = {rest.lstrip()}").value
         except (fits.VerifyError, ValueError):
-            value = image.partition("=")[2].partition("/")[0].strip(" '\"")
+            value = rest.partition("/")[0].strip(" '\"")
     if isinstance(value, fits.card.Undefined):
         return None
-    return keyword, value.strip() if isinstance(value, str) else value
+    return keyword.strip().upper(), value.strip() if isinstance(value, str) else value
 
 
-def _ascii(image: str, length: int) -> str:
+def _ascii(image: str) -> str:
     """A card with the micro sign, in Latin-1 or UTF-8, as u, and no other foreign byte."""
-    image = re.sub("\xc2?\xb5|\xce\xbc", "u", image)
-    return re.sub(r"[^ -~]", " ", image).ljust(length)[:length]
+    return re.sub(r"[^ -~]", " ", re.sub("\xc2?\xb5|\xce\xbc", "u", image))
 
 
 def _layout(cards: Mapping[str, Any], start: int) -> tuple[int, tuple[Column, ...]]:

@@ -8,15 +8,15 @@ import numpy as np
 from dasksparse.errors import DasksparseError
 from dasksparse.io.datasets import dataset_kind
 from dasksparse.io.files import File
-from dasksparse.io.fits import file_kind, is_npix, read_hdus, wrong_kind
-from dasksparse.io.npy import npy_columns
+from dasksparse.io.fits import file_kind, is_npix, read_hdus
+from dasksparse.io.npy import read_npy
 from dasksparse.io.paths import Source, input_files
 from dasksparse.io.store import is_store
 from dasksparse.io.tables import read_text
 from dasksparse.model import MAX_LMAX
 from dasksparse.runtime.files import is_url
 
-__all__ = ["format_of", "input_files", "input_kind", "refuse_option", "require_kind"]
+__all__ = ["format_of", "input_files", "input_kind", "refuse_option"]
 
 
 def input_kind(source: Source) -> str:
@@ -32,7 +32,7 @@ def input_kind(source: Source) -> str:
     if form == "fits":
         return file_kind(read_hdus(file))
     if form == "npy":
-        shape, columns = npy_columns(file)
+        file, shape, columns = read_npy(file)
         if np.dtype(columns[0].dtype).kind == "c":
             return "alm"
         return "map" if is_npix(shape[-1]) or max(shape) > MAX_LMAX + 1 else "spectrum"
@@ -45,11 +45,6 @@ def format_of(path: str) -> str:
     if is_url(path) or os.path.isdir(path) or not os.path.exists(path):
         return "store" if is_store(path) else "zarr"
     return File.at(path).format()
-
-
-def require_kind(path: str, kind: str) -> None:
-    if (found := input_kind(path)) != kind:
-        raise wrong_kind(path, found, kind)
 
 
 def refuse_option(path: str, value: Any, option: str) -> None:

@@ -10,12 +10,12 @@ from dasksparse.errors import DasksparseError
 from dasksparse.io import conventions as names
 from dasksparse.io.columns import choose_columns, grid_for
 from dasksparse.io.conventions import UNSEEN, key, shown
-from dasksparse.io.datasets import foreign_map, store_map
+from dasksparse.io.datasets import dataset_map
 from dasksparse.io.fields import Fields, ensemble
 from dasksparse.io.files import Column, File
-from dasksparse.io.fits import Hdu, choose_hdu, read_hdus
-from dasksparse.io.inputs import format_of, refuse_option, require_kind
-from dasksparse.io.npy import npy_columns
+from dasksparse.io.fits import Hdu, choose_hdu, is_npix, read_hdus, wrong_kind
+from dasksparse.io.inputs import format_of, input_kind, refuse_option
+from dasksparse.io.npy import read_npy
 from dasksparse.io.paths import Source, input_files, is_ensemble
 from dasksparse.io.pixels import PixelReader
 from dasksparse.model import Grid, Labels
@@ -50,11 +50,10 @@ def _open(path: str, column: Any, hdu: Any, ordering: Any) -> Fields:
     if form == "fits":
         return _open_fits(File.at(path), column, hdu, ordering)
     refuse_option(path, hdu, names.HDU)
-    if form == "store":
-        return store_map(path, column, ordering)
-    if form in ("zarr", "netcdf"):
-        return foreign_map(path, form, column, ordering)
-    require_kind(path, "map")
+    if form in ("store", "zarr", "netcdf"):
+        return dataset_map(path, form, column, ordering)
+    if form == "text":
+        raise wrong_kind(path, input_kind(path), "map")
     return _open_npy(File.at(path), column, ordering)
 
 
@@ -74,7 +73,7 @@ def _open_fits(file: File, column: Any, choice: Any, ordering: Any) -> Fields:
     iau = "U" in chosen.stokes and names.is_iau(hdu.where, hdu.card("POLCCONV", "POLCONV"))
     readers = [
         PixelReader(
-            file,
+            hdu.file,
             c,
             grid.npix,
             _first_pixel(hdu, c, index, grid),
@@ -174,7 +173,14 @@ def _bad_data(hdu: Hdu) -> float | None:
 
 def _open_npy(file: File, column: Any, ordering: Any) -> Fields:
     """The rows of an array are realizations, unless `column` picks among them."""
-    shape, columns = npy_columns(file)
+    file, shape, columns = read_npy(file)
+    if (kind := input_kind(file.path)) == "alm":
+        raise wrong_kind(file.path, kind, "map")
+    if not is_npix(shape[-1]):
+        raise DasksparseError(
+            f"{file.path} has shape {shape}, and the last axis of a map has 12·nside² pixels. "
+            "If it is a spectrum, give it as one; if its pixels come first, transpose it."
+        )
     grid = grid_for(file.path, names.settle_ordering(file.path, None, ordering), npix=shape[-1])
     leading: tuple[int, ...]
     if len(shape) == 2 and column is None:

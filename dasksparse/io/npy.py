@@ -1,13 +1,17 @@
 """The layout of a .npy file. Nothing in it is ever unpickled."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from dasksparse.errors import DasksparseError
 from dasksparse.io.files import Column, File
 
+_MAX_ROWS = 2**20
 
-def npy_columns(file: File) -> tuple[tuple[int, ...], list[Column]]:
-    """The shape of a .npy array, and its rows (or the fields of its records) as columns."""
+
+def read_npy(file: File) -> tuple[File, tuple[int, ...], list[Column]]:
+    """The file, the shape of its array, and its rows (or its records' fields) as columns."""
     shape, fortran, dtype, start = _npy_header(file)
     if len(shape) not in (1, 2) or 0 in shape or (dtype.names and len(shape) == 2):
         raise DasksparseError(
@@ -15,13 +19,14 @@ def npy_columns(file: File) -> tuple[tuple[int, ...], list[Column]]:
             "needed. Load it yourself and use as_map or from_healpy."
         )
     count, size, item = (1, *shape)[-2], shape[-1], dtype.itemsize
-    file.require(start + count * size * item)
+    file = replace(file, end=start + count * size * item)
+    file.require(file.end)
     if dtype.fields:
         fields = [(name, *field[:2]) for name, field in dtype.fields.items()]
         columns = [
             Column(n, t.str, start + at, item, size) for n, t, at in fields if t.kind in "fiub"
         ]
-    elif dtype.kind in "fiubc" and count <= 2**20:
+    elif dtype.kind in "fiubc" and count <= _MAX_ROWS:
         step, stride = (item, count * item) if fortran else (size * item, item)
         columns = [Column("", dtype.str, start + i * step, stride, size) for i in range(count)]
     else:
@@ -31,7 +36,7 @@ def npy_columns(file: File) -> tuple[tuple[int, ...], list[Column]]:
             f"{file.path} holds an array of {dtype} with shape {shape}. Save a plain array of "
             "numbers, with one map or spectrum in each row."
         )
-    return shape, columns
+    return file, shape, columns
 
 
 def _npy_header(file: File) -> tuple[tuple[int, ...], bool, np.dtype, int]:

@@ -15,13 +15,13 @@ from dasksparse.io.conventions import key, shown
 from dasksparse.io.files import Column, File, read_columns
 from dasksparse.io.fits import choose_hdu, read_hdus, wrong_kind
 from dasksparse.io.inputs import format_of, input_kind, refuse_option
-from dasksparse.io.npy import npy_columns
+from dasksparse.io.npy import read_npy
 from dasksparse.io.paths import input_files
-from dasksparse.io.tables import MAX_COLUMNS, Table, read_text, to_number
+from dasksparse.io.tables import Table, read_text
+from dasksparse.io.text import MAX_COLUMNS, is_word, to_number
 from dasksparse.model import MAX_LMAX, Labels
 
 _INTERPOLATE = "--interpolate (interpolate=True in Python)"
-_ROW_LABELS = re.compile(r"|index|idx|unnamed[0-9]*|row(s|names?|id|number)?|id|x|level0|1")
 _BIN_EDGE = re.compile(r"(l|ell)(min|max|lo|hi|low|high|left|right)")
 
 
@@ -58,14 +58,8 @@ def read_spectrum(
     `attrs["source"]` says which column was read, and whether it held C_ℓ or D_ℓ.
     """
     series = _read_series(path, column, hdu)
-    reading = dialects.interpret(
-        series.table,
-        series.column,
-        series.ell,
-        series.values,
-        kind=kind,
-        healpix=series.is_fits and not series.has_ell,
-    )
+    healpix = series.is_fits and not series.has_ell
+    reading = dialects.interpret(series.table, series.column, kind=kind, healpix=healpix)
     if reading.power and not series.has_ell and series.values[0] != 0:
         raise DasksparseError(
             f"{series.table.path} has no column of ℓ, and it cannot start at ℓ = 0, where D_ℓ is "
@@ -108,11 +102,30 @@ def _read_series(path: Any, choice: Any, hdu: Any) -> _Series:
     column = candidates[position]
     values = _finite(table, column)
     if degrees is None:
+        _check_unbroken(table)
         ell = np.arange(values.size, dtype=np.float64)
         return _Series(table, column, ell, values, False, is_fits, f"{words}, rows from ℓ = 0")
     ell = _finite(table, degrees)
     order = _order(table, ell)
-    return _Series(table, column, ell[order], values[order], True, is_fits, words)
+    numbered = ell[0] == 0 and bool(titles[position]) and _is_row_label(table.names[degrees])
+    return _Series(table, column, ell[order], values[order], not numbered, is_fits, words)
+
+
+def _check_unbroken(table: Table) -> None:
+    """Without a column of ℓ, a line that was skipped would shift every degree below it."""
+    if (uneven := np.flatnonzero(np.diff(table.lines, 2))).size:
+        raise DasksparseError(
+            f"The table has no column of ℓ, and a gap near {table.place(uneven[0] + 1)}. "
+            "Close the gap, or add a column named ell."
+        )
+
+
+def _is_row_label(name: str) -> bool:
+    """Whether this is what pandas or R call a column of row numbers."""
+    return (
+        re.fullmatch("|index|idx|unnamed[0-9]*|row(s|names?|id|number)?|id|x", key(name))
+        is not None
+    )
 
 
 def _read_table(source: Any, choice: Any) -> tuple[Table, str, bool]:
@@ -127,14 +140,14 @@ def _read_table(source: Any, choice: Any) -> tuple[Table, str, bool]:
     file = File.at(paths[0])
     if form == "fits":
         hdu, words = choose_hdu(read_hdus(file), "spectrum", choice)
-        return _binary_table(file, list(hdu.columns)), f"{file.name}, {words}", True
+        return _binary_table(hdu.file, list(hdu.columns)), f"{file.name}, {words}", True
     refuse_option(file.path, choice, names.HDU)
     return read_text(file) if form == "text" else _npy_table(file), file.name, False
 
 
 def _npy_table(file: File) -> Table:
     """Degrees run along the longer axis."""
-    shape, columns = npy_columns(file)
+    file, shape, columns = read_npy(file)
     if np.dtype(columns[0].dtype).kind == "c" or max(shape) > MAX_LMAX + 1:
         raise wrong_kind(file.path, input_kind(file.path), "spectrum")
     if min(shape) > MAX_COLUMNS and len(shape) == 2:
@@ -181,13 +194,9 @@ def _roles(table: Table) -> tuple[int | None, list[int]]:
             f"with their centres, and give {_INTERPOLATE}."
         )
     degrees = named[0] if named else _unnamed_degrees(table)
-    candidates = [
-        i
-        for i in every
-        if i not in (degrees, *edges, *named)
-        and not (i < (degrees or 0) and _ROW_LABELS.fullmatch(key(titles[i])))
-        and not (i < (degrees or 0) and not named)
-    ]
+    # A column to the left of ℓ numbers the rows, unless it has a name of its own.
+    left = [i for i in range(degrees or 0) if not named or _is_row_label(titles[i])]
+    candidates = [i for i in every if i not in (degrees, *edges, *named, *left)]
     while len(candidates) > 1 and _is_label(table, candidates[0]):
         del candidates[0]
     if not candidates:
@@ -196,11 +205,11 @@ def _roles(table: Table) -> tuple[int | None, list[int]]:
 
 
 def _is_label(table: Table, column: int) -> bool:
-    """Whether a column holds words, and no numbers."""
+    """Whether a column holds words or nothing, and is not named as values."""
     cells = table.columns[column]
-    return not isinstance(cells, np.ndarray) and all(
-        re.match(r"[^\W\d]", c) and key(c) not in ("nan", "na", "inf") for c in cells
-    )
+    if isinstance(cells, np.ndarray) or dialects.names_values(table.names[column]):
+        return False
+    return all(is_word(cell) or not cell for cell in cells)
 
 
 def _unnamed_degrees(table: Table) -> int | None:
@@ -212,21 +221,20 @@ def _unnamed_degrees(table: Table) -> int | None:
     labels = counts or _is_label(table, 0)
     if labels and len(table.names) > 2 and not dialects.names_values(table.names[1]):
         second = table.numbers(1)
-        if second.size > 1 and np.isfinite(second).all() and (np.diff(second) >= 1).all():
-            if (np.diff(second) == 1).all() and second[0] % 1 == 0:
-                return 1
-            if not table.names[0] and table.names[1]:
-                return 1
-    if counts and first[0] == 1 and not table.names[0] and table.names[1]:
+        consecutive = second.size > 1 and (np.diff(second) == 1).all() and second[0] % 1 == 0
+        if consecutive or (_is_label(table, 0) and _rises_like_degrees(second)):
+            return 1
+    if counts and first[0] == 1 and _is_row_label(table.names[0]) and table.names[1]:
         raise DasksparseError(
-            f"The first column of {table.path} has no name and counts from 1, so it may be row "
-            "numbers and not ℓ. Name it ell, or add a column of that name."
+            f"The first column of {table.path} counts from 1, and may be row "
+            "numbers. Name it ell, or add a column of that name."
         )
-    return 0 if _rises_like_degrees(first[np.isfinite(first)]) else None
+    return 0 if _rises_like_degrees(first) else None
 
 
 def _rises_like_degrees(values: np.ndarray) -> bool:
     """Whole numbers in any order, or the centres of bins."""
+    values = values[np.isfinite(values)]
     if not values.size or np.abs(values).max() > 100 * MAX_LMAX:
         return False
     whole = (values % 1 == 0).all() and 2 * np.unique(values).size > values.size

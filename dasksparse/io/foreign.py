@@ -1,0 +1,126 @@
+"""Open Zarr stores and NetCDF files that other programs wrote, through xarray."""
+
+import math
+import os
+import warnings
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from dask.array.core import normalize_chunks
+from dask.base import tokenize
+
+from dasksparse import model
+from dasksparse.errors import DasksparseError, MissingInputError
+from dasksparse.io import conventions as names
+from dasksparse.io.files import File
+from dasksparse.runtime import files
+from dasksparse.runtime.budget import Budget
+
+
+def open_foreign(path: str, form: str) -> xr.Dataset:
+    """A dataset with nothing loaded, not even the index of its cells."""
+    if not files.exists(path):
+        raise MissingInputError(f"{path} does not exist. Check the path.")
+    engine = "zarr" if form == "zarr" else "h5netcdf" if _is_hdf5(path) else "scipy"
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            raw = xr.open_dataset(
+                path, engine=engine, decode_cf=False, cache=False, create_default_indexes=False
+            )
+            if form == "zarr" and files.exists(f"{path}/.zgroup"):
+                _keep_zeros(raw)
+            dataset = _decoded(raw)
+    except (OSError, ValueError, KeyError, TypeError, IndexError, ImportError) as error:
+        what = "a Zarr group" if form == "zarr" else "a NetCDF file"
+        hint = "For the files in a directory, give a glob. A file at a URL must be downloaded."
+        raise DasksparseError(
+            f"{path} is not {what} that xarray can read ({names.shown(error, 120)}). "
+            f"{hint if form == 'zarr' else 'Copy it again, or save the map as FITS or .npy.'}"
+        ) from error
+    dataset.set_close(raw.close)  # Tasks open the file again.
+    return dataset
+
+
+def _is_hdf5(path: str) -> bool:
+    with open(path, "rb") as stream:
+        return stream.read(4) == b"\x89HDF"
+
+
+def _keep_zeros(raw: xr.Dataset) -> None:
+    """Zarr format 2 fills with 0 by default, which xarray would take to mean that 0 is missing."""
+    for variable in raw.variables.values():
+        if np.array_equal(variable.attrs.get("_FillValue", 1), 0):
+            del variable.attrs["_FillValue"]
+
+
+def _decoded(raw: xr.Dataset) -> xr.Dataset:
+    """Apply fill values and packing, and decode the dates that NumPy can hold."""
+    decoded = {}
+    for name, variable in raw.variables.items():
+        alone = xr.Dataset({"values": variable})
+        try:
+            dates = name in raw.coords
+            decoded[name] = xr.decode_cf(
+                alone, decode_times=dates, decode_timedelta=False, decode_coords=False
+            )
+        except (ValueError, ImportError):
+            decoded[name] = xr.decode_cf(alone, decode_times=False, decode_coords=False)
+    holders = [raw.attrs, *(variable.attrs for variable in raw.variables.values())]
+    listed = (attrs.get("coordinates", "") for attrs in holders)
+    labels = {*raw.coords, *" ".join(map(str, listed)).split()}
+    variables = {name: alone["values"].variable for name, alone in decoded.items()}
+    coords = xr.Coordinates({k: v for k, v in variables.items() if k in labels}, indexes={})
+    return xr.Dataset({k: v for k, v in variables.items() if k not in labels}, coords, raw.attrs)
+
+
+def read_lazily(path: str, array: xr.DataArray) -> da.Array:
+    """An array read in whole stored chunks, under a name that changes when the files do."""
+    stored = tuple(array.encoding.get("preferred_chunks", {}).get(dim, 1) for dim in array.dims)
+    if not array.size:
+        raise DasksparseError(f"The variable {array.name} of {path} is empty. Choose another.")
+    if (size := math.prod(stored) * array.dtype.itemsize) > model.CHUNK_BYTES:
+        tasks = array.size // math.prod(stored)
+        Budget.current().require(f"Reading the chunks of {path}", 3 * size, tasks)
+        chunks = normalize_chunks(stored, array.shape)
+    else:
+        sizes = dict(zip(array.dims, array.shape, strict=True))
+        wanted = _whole_chunks(sizes, stored, model.CHUNK_BYTES // size)
+        chunks = normalize_chunks(wanted, array.shape)
+    name = f"open-{tokenize(path, array.name, chunks, _fingerprint(path, array))}"
+    meta = np.empty((0,) * array.ndim, array.dtype)
+    return da.from_array(_Guarded(path, array.variable), chunks, name=name, meta=meta)
+
+
+def _whole_chunks(sizes: dict[Any, int], stored: tuple[int, ...], room: int) -> tuple[int, ...]:
+    """Up to `room` stored chunks as one, joined along the longest axes first."""
+    chunks = dict(zip(sizes, stored, strict=True))
+    for dim in sorted(sizes, key=lambda dim: -sizes[dim]):
+        count = min(room, math.ceil(sizes[dim] / chunks[dim]))
+        chunks[dim], room = chunks[dim] * count, room // count
+    return tuple(chunks.values())
+
+
+class _Guarded:
+    """A variable that is still on disk, whose damage shows as our own error."""
+
+    def __init__(self, path: str, variable: xr.Variable) -> None:
+        self.path, self.variable = path, variable
+        self.shape, self.dtype, self.ndim = variable.shape, variable.dtype, variable.ndim
+
+    def __getitem__(self, window: Any) -> np.ndarray:
+        try:
+            return self.variable[window].values
+        except (OSError, RuntimeError, ValueError, EOFError) as error:
+            raise DasksparseError(
+                f"Cannot read the data of {self.path} ({error}). Copy it again."
+            ) from error
+
+
+def _fingerprint(path: str, array: xr.DataArray) -> Any:
+    if os.path.isfile(path):
+        return repr(File.at(path))
+    objects = files.filesystem(path).find(f"{path}/{array.name}", detail=True)
+    facts = ("size", "mtime", "ETag", "LastModified", "updated")
+    return sorted((name, [str(info.get(f)) for f in facts]) for name, info in objects.items())
