@@ -210,7 +210,9 @@ def test_worker_processes_read_and_write(tmp_path):
     values = np.arange(12 * 512**2, dtype="f4")
     hp.write_map(tmp_path / "map.fits", values)
     hp.write_alm(str(tmp_path / "alm.fits"), PACKED)
-    with Client(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None):
+    with Client(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
+    ):
         export(open_map(tmp_path / "map.fits"), tmp_path / "map2.fits")
         export(open_alm(tmp_path / "alm.fits"), tmp_path / "alm2.fits")
     assert_array_equal(hp.read_map(tmp_path / "map2.fits"), values)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from dasksparse.errors import DasksparseError
-from dasksparse.io.files import Column, File, read_columns, slabs
+from dasksparse.io.files import Column, File, read_runs, slabs
 from dasksparse.io.pixels import mark
 from dasksparse.model import MAX_LMAX
 
@@ -59,11 +59,6 @@ class Packing:
                 high = min(ms.stop, self.mmax + 1, ell + 1)
                 rows = slice(self.row(ell, ms.start), self.row(ell, high))
                 yield rows, (ell - ells.start, slice(high - ms.start))
-
-
-def indices(ells: slice, ms: slice) -> np.ndarray:
-    """The FITS index of each place in a tile."""
-    return fits_index(*np.ogrid[ells, ms])
 
 
 def fits_index(ell: Any, m: Any) -> Any:
@@ -147,15 +142,17 @@ class AlmReader:
         """Read the rows where the packing puts them, and say whether they were all there."""
         if self.packing is None:
             return False
-        index = indices(ells, ms)
-        for rows, place in self.packing.runs(ells, ms):
-            stored = read_columns(stream, self.columns, rows.start, rows.stop)
-            if len(stored) == 1:
-                tile[place] = stored[0]
-            elif np.array_equal(self.columns[0].physical(stored[0]), index[place]):
-                tile[place] = self._values(stored)
-            else:
-                return False
+        runs = [rows for rows, _ in self.packing.runs(ells, ms)]
+        if not runs:
+            return True
+        ell, m = np.ogrid[ells, ms]
+        index, present = fits_index(ell, m), (m <= ell) & (m <= self.packing.mmax)
+        if self.packing.by_m:
+            tile, index, present = tile.T, index.T, present.T
+        stored = read_runs(stream, self.columns, runs)
+        if len(stored) > 1 and (self.columns[0].physical(stored[0]) != index[present]).any():
+            return False
+        tile[present] = self._values(stored) if len(stored) > 1 else stored[0]
         return True
 
     def _scan(self, stream: Any, tile: np.ndarray, ells: slice, ms: slice) -> None:

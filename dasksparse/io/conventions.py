@@ -13,6 +13,7 @@ from dasksparse.errors import DasksparseError
 UNSEEN = -1.6375e30
 COLUMN = "--column (column= in Python)"
 HDU = "--hdu (hdu= in Python)"
+INTERPOLATE = "--interpolate (interpolate=True in Python)"
 ORDERING = "--ordering (ordering= in Python)"
 
 _FRAMES = {

@@ -18,7 +18,7 @@ from dask.array.core import slices_from_chunks
 from dasksparse import model
 from dasksparse._version import __version__
 from dasksparse.errors import DasksparseError, OutputExistsError
-from dasksparse.io.coefficients import Packing, checked, indices
+from dasksparse.io.coefficients import Packing, checked, fits_index
 from dasksparse.io.conventions import UNSEEN, frame_of, listed
 from dasksparse.io.fits import BLOCK
 from dasksparse.model import Labels
@@ -202,7 +202,7 @@ def _write_tile(
     tile = checked("The array to export", np.tril(block[0], ell0 - m0), ell0, m0, single=True)
     window = slice(ell0, ell0 + tile.shape[0]), slice(m0, m0 + tile.shape[1])
     table = np.empty(tile.shape, row, order="F")
-    table["INDEX"] = indices(*window)
+    table["INDEX"] = fits_index(*np.ogrid[window])
     table["REAL"], table["IMAG"] = (_narrowed(part, row["REAL"]) for part in (tile.real, tile.imag))
     with open(path, "r+b") as stream:
         for rows, place in Packing(lmax, lmax).runs(*window):

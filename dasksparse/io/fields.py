@@ -92,13 +92,23 @@ def ensemble(parts: Sequence[Fields]) -> Fields:
     else:
         data = [reader for part in parts for reader in part.data]
     coords = {
-        **(first.labels.coords or {}),
+        **_shared_coords(parts),
         "realization": np.arange(len(parts)),
         "file": ("realization", np.array([part.path for part in parts], dtype=object)),
     }
     labels = replace(first.labels, dims=("realization", *first.labels.dims), coords=coords)
     source = f"{len(parts):,} file{'s' * (len(parts) > 1)}, the first being {first.source}"
     return Fields(first.path, source, labels, (len(parts), *first.shape), data, first.grid)
+
+
+def _shared_coords(parts: Sequence[Fields]) -> dict[Any, Any]:
+    """The coordinates that are the same in every file. Any other would mislabel some of them."""
+    first, *others = (part.labels.coords or {} for part in parts)
+    return {
+        name: coord
+        for name, coord in first.items()
+        if name == "field" or len({tokenize(each.get(name)) for each in (first, *others)}) == 1
+    }
 
 
 def _check_agreement(

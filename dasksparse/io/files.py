@@ -152,6 +152,7 @@ class Column:
     def scaled(self) -> bool:
         return self.scale != 1 or self.zero != 0
 
+    @np.errstate(over="ignore", invalid="ignore")  # What is not finite is dealt with later.
     def physical(self, stored: np.ndarray) -> np.ndarray:
         """Stored numbers as floats, scaled, with NaN for the null value. May reuse `stored`."""
         values = stored.astype(self.float_type, copy=False)
@@ -195,6 +196,23 @@ def read_columns(stream: Any, columns: Sequence[Column], start: int, stop: int) 
     return arrays
 
 
+def read_runs(stream: Any, columns: Sequence[Column], runs: Sequence[slice]) -> list[np.ndarray]:
+    """Many short runs of entries, end to end, at little more than the cost of reading them."""
+    stride, base = columns[0].stride, min(column.offset for column in columns)
+    rows = sum(run.stop - run.start for run in runs)
+    if columns[0].repeat > 1 or rows * stride > 8 * SLAB_BYTES:
+        pieces = (read_columns(stream, columns, run.start, run.stop) for run in runs)
+        return [np.concatenate(column) for column in zip(*pieces, strict=True)]
+    spare = stride - max(c.offset - base + np.dtype(c.dtype).itemsize for c in columns)
+    raw, at = np.empty(rows * stride, np.uint8), 0
+    for run in runs:
+        size = (run.stop - run.start) * stride
+        _fill(stream, base + run.start * stride, raw[at : at + size - spare])
+        at += size
+    views = (_strided(raw, column, column.offset - base, rows) for column in columns)
+    return [view.astype(view.dtype.newbyteorder("=")) for view in views]
+
+
 def _strided(raw: np.ndarray, column: Column, offset: int, rows: int) -> np.ndarray:
     dtype = np.dtype(column.dtype)
     strides = (column.stride, dtype.itemsize)
@@ -202,9 +220,12 @@ def _strided(raw: np.ndarray, column: Column, offset: int, rows: int) -> np.ndar
 
 
 def _read(stream: Any, offset: int, size: int) -> np.ndarray:
-    raw = np.empty(size, np.uint8)
+    return _fill(stream, offset, np.empty(size, np.uint8))
+
+
+def _fill(stream: Any, offset: int, raw: np.ndarray) -> np.ndarray:
     stream.seek(offset)
-    if stream.readinto(raw) != size:
+    if stream.readinto(raw) != raw.size:
         raise EOFError("it ends before its data do")
     return raw
 

@@ -259,7 +259,8 @@ def _extras(
     cards: Mapping[str, Any], unit: str, scale: str, zero: str, null: str
 ) -> tuple[str | None, float, float, int | None]:
     for keyword in (scale, zero):
-        if not isinstance(cards.get(keyword, 0), int | float):
+        value = cards.get(keyword, 0)
+        if not isinstance(value, int | float) or not math.isfinite(value):
             raise ValueError(f"{keyword} = '{shown(cards[keyword])}'")
     blank = names.as_number(cards.get(null))
     return names.units_of(cards.get(unit)), cards.get(scale, 1), cards.get(zero, 0), blank

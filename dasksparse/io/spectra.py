@@ -1,7 +1,6 @@
 """Read spectra, beams and weights: tables with one row for each degree."""
 
 import os
-import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,18 +10,16 @@ import xarray as xr
 from dasksparse.errors import DasksparseError
 from dasksparse.io import conventions as names
 from dasksparse.io import dialects
-from dasksparse.io.conventions import key, shown
+from dasksparse.io.conventions import INTERPOLATE, shown
 from dasksparse.io.files import Column, File, read_columns
 from dasksparse.io.fits import choose_hdu, read_hdus, wrong_kind
 from dasksparse.io.inputs import format_of, input_kind, refuse_option
 from dasksparse.io.npy import read_npy
 from dasksparse.io.paths import input_files
+from dasksparse.io.roles import find_roles, is_row_label
 from dasksparse.io.tables import Table, read_text
-from dasksparse.io.text import MAX_COLUMNS, is_word, to_number
+from dasksparse.io.text import MAX_COLUMNS, to_number
 from dasksparse.model import MAX_LMAX, Labels
-
-_INTERPOLATE = "--interpolate (interpolate=True in Python)"
-_BIN_EDGE = re.compile(r"(l|ell)(min|max|lo|hi|low|high|left|right)")
 
 
 @dataclass(frozen=True)
@@ -90,7 +87,7 @@ def read_weights(
 
 def _read_series(path: Any, choice: Any, hdu: Any) -> _Series:
     table, words, is_fits = _read_table(path, hdu)
-    degrees, candidates = _roles(table)
+    degrees, candidates = find_roles(table)
     titles = [table.names[i] for i in candidates]
     if choice is None:
         position = dialects.default_column(titles)
@@ -107,7 +104,9 @@ def _read_series(path: Any, choice: Any, hdu: Any) -> _Series:
         return _Series(table, column, ell, values, False, is_fits, f"{words}, rows from ℓ = 0")
     ell = _finite(table, degrees)
     order = _order(table, ell)
-    numbered = ell[0] == 0 and bool(titles[position]) and _is_row_label(table.names[degrees])
+    if degrees and not names.is_degree(table.names[degrees]):
+        words += ", ℓ from the column after the row numbers"
+    numbered = ell[0] == 0 and bool(titles[position]) and is_row_label(table.names[degrees])
     return _Series(table, column, ell[order], values[order], not numbered, is_fits, words)
 
 
@@ -118,14 +117,6 @@ def _check_unbroken(table: Table) -> None:
             f"The table has no column of ℓ, and a gap near {table.place(uneven[0] + 1)}. "
             "Close the gap, or add a column named ell."
         )
-
-
-def _is_row_label(name: str) -> bool:
-    """Whether this is what pandas or R call a column of row numbers."""
-    return (
-        re.fullmatch("|index|idx|unnamed[0-9]*|row(s|names?|id|number)?|id|x", key(name))
-        is not None
-    )
 
 
 def _read_table(source: Any, choice: Any) -> tuple[Table, str, bool]:
@@ -183,64 +174,6 @@ def _numbers(column: Column, stored: np.ndarray) -> np.ndarray:
     return column.physical(stored)
 
 
-def _roles(table: Table) -> tuple[int | None, list[int]]:
-    """The column of ℓ, if there is one, and the columns of values."""
-    titles, every = table.names, range(len(table.names))
-    edges = [i for i in every if _BIN_EDGE.fullmatch(key(titles[i]))]
-    named = [i for i in every if names.is_degree(titles[i])]
-    if edges and not named:
-        raise DasksparseError(
-            f"{table.path} is binned, and gives only the edges of its bins. Add a column named ell "
-            f"with their centres, and give {_INTERPOLATE}."
-        )
-    degrees = named[0] if named else _unnamed_degrees(table)
-    # A column to the left of ℓ numbers the rows, unless it has a name of its own.
-    left = [i for i in range(degrees or 0) if not named or _is_row_label(titles[i])]
-    candidates = [i for i in every if i not in (degrees, *edges, *named, *left)]
-    while len(candidates) > 1 and _is_label(table, candidates[0]):
-        del candidates[0]
-    if not candidates:
-        raise DasksparseError(f"{table.path} has degrees, but no column of values. Add one.")
-    return degrees, candidates
-
-
-def _is_label(table: Table, column: int) -> bool:
-    """Whether a column holds words or nothing, and is not named as values."""
-    cells = table.columns[column]
-    if isinstance(cells, np.ndarray) or dialects.names_values(table.names[column]):
-        return False
-    return all(is_word(cell) or not cell for cell in cells)
-
-
-def _unnamed_degrees(table: Table) -> int | None:
-    """The first column, or the second after row numbers, if it rises as degrees do."""
-    if len(table.names) < 2 or dialects.names_values(table.names[0]):
-        return None
-    first = table.numbers(0)
-    counts = first[0] in (0, 1) and np.array_equal(first, first[0] + np.arange(first.size))
-    labels = counts or _is_label(table, 0)
-    if labels and len(table.names) > 2 and not dialects.names_values(table.names[1]):
-        second = table.numbers(1)
-        consecutive = second.size > 1 and (np.diff(second) == 1).all() and second[0] % 1 == 0
-        if consecutive or (_is_label(table, 0) and _rises_like_degrees(second)):
-            return 1
-    if counts and first[0] == 1 and _is_row_label(table.names[0]) and table.names[1]:
-        raise DasksparseError(
-            f"The first column of {table.path} counts from 1, and may be row "
-            "numbers. Name it ell, or add a column of that name."
-        )
-    return 0 if _rises_like_degrees(first) else None
-
-
-def _rises_like_degrees(values: np.ndarray) -> bool:
-    """Whole numbers in any order, or the centres of bins."""
-    values = values[np.isfinite(values)]
-    if not values.size or np.abs(values).max() > 100 * MAX_LMAX:
-        return False
-    whole = (values % 1 == 0).all() and 2 * np.unique(values).size > values.size
-    return bool(whole or (values.size > 1 and (np.diff(values) >= 1).all()))
-
-
 def _finite(table: Table, column: int) -> np.ndarray:
     values = table.numbers(column)
     if (bad := ~np.isfinite(values)).any():
@@ -284,7 +217,7 @@ def _every_degree(series: _Series, interpolate: bool) -> tuple[np.ndarray, np.nd
             cause = f"is binned or has a gap: ℓ jumps from {given[at]:g} to {given[at + 1]:g}"
         raise DasksparseError(
             f"{series.table.path} {cause}. Give a table with every degree, or ask for linear "
-            f"interpolation with {_INTERPOLATE}."
+            f"interpolation with {INTERPOLATE}."
         )
     note = f", interpolated from {given.size:,} rows to ℓ = {ell[0]}…{ell[-1]}"
     return ell, np.interp(ell, given, series.values), note

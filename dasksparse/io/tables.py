@@ -23,6 +23,7 @@ from dasksparse.io.text import (
 )
 from dasksparse.model import MAX_LMAX
 
+_MAX_TITLE_LINES = 200
 _COMMENT = re.compile(r"""\s*"?(#(?!N/A|[A-Z/0]+[!?])|%|!|//)""")
 
 
@@ -69,8 +70,7 @@ def read_text(file: File) -> Table:
     content = [(n, line) for n, line in enumerate(lines, 1) if not _is_blank(line)]
     live = [(n, re.sub(r"\s#\s.*", "", line)) for n, line in content if not _COMMENT.match(line)]
     delimiter = _delimiter([line for _, line in live])
-    rows = [(n, _split(line, delimiter)) for n, line in live]
-    pairs = pairwise([*(cells for _, cells in rows), None])
+    pairs = pairwise([*(_split(line, delimiter) for _, line in live[:_MAX_TITLE_LINES]), None])
     first = next(
         (i for i, (row, after) in enumerate(pairs) if row and _starts_data(row, after)), None
     )
@@ -79,10 +79,10 @@ def read_text(file: File) -> Table:
             f"{file.path} is not a FITS, .npy or NetCDF file, and has no rows of numbers as text. "
             "Check that it is the right file, and complete."
         )
-    numbers, cells = zip(*_body(file, rows[first:], delimiter), strict=True)
+    numbers, cells = zip(*_body(file, live[first:], delimiter), strict=True)
     above = [line for n, line in content if n < numbers[0]]
     columns = list(zip(*cells, strict=True))
-    names, units = _header(above, delimiter, len(columns))
+    names, units = _header(above, delimiter, cells[0])
     if delimiter == "," and len(columns) == 2 and not all(names):
         _check_not_decimal_commas(file, columns)
     used = [i for i, column in enumerate(columns) if names[i] or any(column)]
@@ -169,13 +169,14 @@ def _is_remark(cells: Sequence[str]) -> bool:
 
 
 def _body(
-    file: File, rows: Sequence[tuple[int, list[str]]], delimiter: str | None
+    file: File, lines: Sequence[tuple[int, str]], delimiter: str | None
 ) -> list[tuple[int, list[str]]]:
     """Rows of one width. Empty cells at the end of a delimited row may be left out."""
-    if len(rows) > MAX_LMAX + 1:
+    if len(lines) > MAX_LMAX + 1:
         raise DasksparseError(
-            f"{file.path} has {len(rows):,} rows, and degrees stop at {MAX_LMAX:,}. Cut the table."
+            f"{file.path} has {len(lines):,} rows, and degrees stop at {MAX_LMAX:,}. Cut the table."
         )
+    rows = [(number, _split(line, delimiter)) for number, line in lines]
     end = len(rows)
     while end > 1 and len(rows[0][1]) > 1 and _is_remark(rows[end - 1][1]):
         end -= 1
@@ -195,10 +196,11 @@ def _body(
 
 
 def _header(
-    above: Sequence[str], delimiter: str | None, width: int
+    above: Sequence[str], delimiter: str | None, first: Sequence[str]
 ) -> tuple[list[str], list[str | None]]:
     """Column names, from the lowest line that names ℓ or else the last line, and their units."""
-    fitting = [(line, _names(line, delimiter, width)) for line in above[-50:]]
+    width = len(first)
+    fitting = [(line, _names(line, delimiter, first)) for line in above[-50:]]
     fitting = [(line, names) for line, names in fitting if names]
     keyed = [i for i, (_, names) in enumerate(fitting) if any(map(is_degree, names[:3]))]
     if not keyed and not (fitting and fitting[-1][0] is above[-1]):
@@ -209,8 +211,9 @@ def _header(
     return names, [cell or None for cell in below]
 
 
-def _names(line: str, delimiter: str | None, width: int) -> list[str]:
-    """The line as `width` names, if some way of splitting it gives that many."""
+def _names(line: str, delimiter: str | None, first: Sequence[str]) -> list[str]:
+    """The line as a name for each cell of the first row, if some way of splitting it fits."""
+    width, commented = len(first), _COMMENT.match(line)
     line = re.sub(r"^\s*(#|%|!|//)+ ?(\s*(columns?|cols|fields)\s*:)?", "", line, flags=re.I)
     blank_split = re.findall(r"""(?:"[^"]*"|\S)+(?:\s+(?:\[[^]]*\]|\([^)]*\))(?!\S))?""", line)
     splits = [_split(line, delimiter)] if delimiter else []
@@ -223,9 +226,9 @@ def _names(line: str, delimiter: str | None, width: int) -> list[str]:
             names = names[1:]
         if len(names) >= width and not any(names[width:]):
             return [_tidy_name(name) for name in names[:width]]
-    short = splits[0]  # R leaves out the name of its column of row names.
-    if len(short) == width - 1 and ('"' in line or is_degree(short[0] if short else "")):
-        return ["", *map(_tidy_name, short)]
+    # R leaves out the name of its column of row names, which it quotes or counts from 1.
+    if len(splits[0]) == width - 1 and not commented and ('"' in line or first[0] == "1"):
+        return ["", *map(_tidy_name, splits[0])]
     return []
 
 
