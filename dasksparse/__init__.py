@@ -2,5 +2,61 @@
 
 from dasksparse._version import __version__
 from dasksparse.errors import DasksparseError, DasksparseWarning
+from dasksparse.io.alms import open_alm
+from dasksparse.io.arrays import as_map, from_healpy, to_healpy
+from dasksparse.io.export import export
+from dasksparse.io.maps import open_map
+from dasksparse.io.spectra import read_spectrum, read_weights
+from dasksparse.io.store import open_store, verify
+from dasksparse.io.writer import save
+from dasksparse.ops import weights
+from dasksparse.ops.analysis import analyze
+from dasksparse.ops.cleaning import fill_blanks, remove_dipole, remove_monopole
+from dasksparse.ops.frontiers import frontier, scaling_curve
+from dasksparse.ops.norms import degree_norms, power_spectrum
+from dasksparse.ops.ordering import reorder
+from dasksparse.ops.regularization import regularize
+from dasksparse.ops.residuals import map_errors
+from dasksparse.ops.synthesis import evaluate, rotate, synthesize
+from dasksparse.runtime.budget import configure
+from dasksparse.studies.error import error_study
+from dasksparse.studies.isotropy import isotropy_study, verdict
+from dasksparse.studies.simulation import gaussian_beam, simulate
 
-__all__ = ["DasksparseError", "DasksparseWarning", "__version__"]
+__all__ = [
+    "DasksparseError",
+    "DasksparseWarning",
+    "__version__",
+    "analyze",
+    "as_map",
+    "configure",
+    "degree_norms",
+    "error_study",
+    "evaluate",
+    "export",
+    "fill_blanks",
+    "from_healpy",
+    "frontier",
+    "gaussian_beam",
+    "isotropy_study",
+    "map_errors",
+    "open_alm",
+    "open_map",
+    "open_store",
+    "power_spectrum",
+    "read_spectrum",
+    "read_weights",
+    "regularize",
+    "remove_dipole",
+    "remove_monopole",
+    "reorder",
+    "rotate",
+    "save",
+    "scaling_curve",
+    "simulate",
+    "synthesize",
+    "to_healpy",
+    "verdict",
+    "verify",
+    "weights",
+]

@@ -1,5 +1,6 @@
 """What dasksparse raises and warns with."""
 
+import pickle
 import sys
 import warnings
 from pathlib import Path
@@ -27,11 +28,13 @@ def warn(message: str) -> None:
         import distributed
 
         try:
-            distributed.get_worker()
+            worker = distributed.get_worker()
         except ValueError:
             pass
         else:
-            distributed.warn(message, DasksparseWarning)
+            # The event behind distributed.warn, which would also print the warning on the worker.
+            event = {"message": message, "category": DasksparseWarning}
+            worker.log_event("warn", {key: pickle.dumps(each) for key, each in event.items()})
             return
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_code.co_filename.startswith(str(Path(__file__).parent)):

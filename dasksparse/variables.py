@@ -45,6 +45,9 @@ SCHEMA: dict[str, tuple[str, int]] = {
     "ell_star": ("the theorem's ℓ*", 0),
     "lam_bound": ("the theorem's bound on λ", 1),
     "lam_largest": ("largest λ that meets ε", 1),
+    "error_at_bound": ("measured rms error at the theorem's bound", 1),
+    "error_at_largest": ("measured rms error at the largest λ", 1),
+    "norm_first": ("degree norms of the first realization", 1),
     # The isotropy study.
     "p_value": ("p-value for isotropy, corrected for all comparisons", 0),
     "z": ("difference between points and rotated points, in standard errors", 0),
@@ -53,7 +56,8 @@ SCHEMA: dict[str, tuple[str, int]] = {
     "variance_by_m": ("variance of order m, relative to its degrees' average", 0),
     "variance_by_latitude": ("variance", 2),
     "kurtosis_by_latitude": ("kurtosis", 0),
-    "coefficient_power": ("mean square of each real coefficient", 2),
+    "latitude_moments": ("mean powers of the field", 0),
+    "power_by_m": ("mean of Σ_ℓ |a_ℓm|²", 2),
 }
 
 _SUFFIXES = {

@@ -65,7 +65,7 @@ class StoredArray:
             return np.broadcast_to(np.zeros((), self.dtype), shape)
         block = np.empty(self.chunk, self.dtype)
         Blosc().decode(load(self.object(index), checksum)[0], out=block.reshape(-1))
-        return block[(*map(slice, shape), ...)]
+        return block if shape == self.chunk else block[tuple(map(slice, shape))]
 
 
 class DamageError(DasksparseError):

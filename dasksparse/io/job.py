@@ -1,12 +1,13 @@
 """The life of an output: claimed, written beside its final place, resumed, and then swapped in.
 
-    OUTPUT.partial/
-        lock, job.json   who is writing, and with what parameters
-        RUN/store/       the new store (on object storage, which cannot rename: OUTPUT itself)
-        RUN/…            progress records and scratch data
-        old/             the store being replaced, during the swap
+OUTPUT.partial/
+    lock, job.json   who is writing, and with what parameters
+    RUN/store/       the new store (on object storage, which cannot rename: OUTPUT itself)
+    RUN/…            progress records and scratch data
+    old/             the store being replaced, during the swap
 """
 
+import hashlib
 import json
 import os
 import uuid
@@ -159,7 +160,11 @@ class Job:
         ours = ("lock", "job.json", "run-", "old")
         names = _entries(self._partial)
         claimed = not names or any(name.startswith(ours[:2]) for name in names)
-        if os.path.isfile(self._partial) or not claimed or not all(n.startswith(ours) for n in names):
+        if (
+            os.path.isfile(self._partial)
+            or not claimed
+            or not all(n.startswith(ours) for n in names)
+        ):
             raise OutputExistsError(
                 f"The job needs {self._partial} for its unfinished work, but something else is "
                 "there. Move that, or choose another output."
@@ -206,3 +211,16 @@ def _entries(location: str) -> set[str]:
 
 def _differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> str:
     return ", ".join(sorted(key for key in {*old, *new} if old.get(key) != new.get(key)))
+
+
+def fingerprint(locations: Sequence[str]) -> str:
+    """A digest that changes when an input does: from sizes and times, or a store's own record."""
+    marks: list[Any] = []
+    for location in locations:
+        if manifest := layout.nodes_of(layout.read_root(location)).get(layout.MANIFEST):
+            marks.append(manifest["attributes"])
+            continue
+        found = files.filesystem(location).find(location, detail=True)
+        keys = ("size", "mtime", "ETag", "LastModified")
+        marks += [[name, *map(found[name].get, keys)] for name in sorted(found)]
+    return hashlib.sha256(json.dumps(marks, default=str).encode()).hexdigest()[:32]

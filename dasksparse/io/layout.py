@@ -28,7 +28,12 @@ def streamed_arrays(dataset: xr.Dataset, location: str) -> dict[str, StoredArray
     """The variables that tasks write chunk by chunk: all numeric ones but the indexes."""
     arrays = {}
     for name, variable in dataset.variables.items():
-        if not isinstance(name, str) or name in (MANIFEST, ROOT) or "/" in name or not name.strip("."):
+        if (
+            not isinstance(name, str)
+            or name in (MANIFEST, ROOT)
+            or "/" in name
+            or not name.strip(".")
+        ):
             raise DasksparseError(f"A stored variable cannot be named {name!r}. Rename it.")
         if variable.dtype.kind in "biufc" and name not in dataset.dims and variable.size:
             chunk = model.chunk_shape(variable.sizes, variable.dtype.itemsize)
@@ -61,14 +66,16 @@ class Metadata:
         self._whole_sky = model.has_own_cell_ids(dataset)
         template = dataset.drop_indexes(set(dataset.xindexes) - set(dataset.dims)).drop_encoding()
         template.attrs |= {"dasksparse_format": FORMAT, "dasksparse_version": __version__}
-        encoding = {}
+        encoding: dict[Any, dict[str, Any]] = {}
         for name, variable in dict(template.variables).items():
             encoding[name] = {"compressors": _codecs(variable.dtype)}
             if array := arrays.get(str(name)):
                 data: Any = da.empty(array.shape, chunks=-1, dtype=array.dtype)
                 encoding[name] |= {"chunks": array.chunk, "fill_value": 0, "_FillValue": None}
             else:  # NumPy's fixed-width strings have no Zarr format 3 type.
-                data = variable.values.astype(object if variable.dtype.kind == "U" else variable.dtype)
+                data = variable.values.astype(
+                    object if variable.dtype.kind == "U" else variable.dtype
+                )
             template[name] = (variable.dims, data, variable.attrs)
         try:
             template.to_zarr(
@@ -87,7 +94,9 @@ class Metadata:
         """Write it all with the manifest. The root goes last: without it there is no store."""
         import zarr
 
-        entries = np.concatenate([[0], *(each.ravel() for each in checksums.values())]).astype("<i8")
+        entries = np.concatenate([[0], *(each.ravel() for each in checksums.values())]).astype(
+            "<i8"
+        )
         table = _checksum_table(location, entries.size)
         attrs = {
             "format": FORMAT,
@@ -137,7 +146,9 @@ def read_root(location: str) -> dict[str, Any] | None:
 
 def has_manifest(location: str) -> bool:
     """Whether dasksparse wrote this store. A copy made by xarray keeps our attrs, but not this."""
-    return MANIFEST in nodes_of(read_root(location)) or files.exists(f"{location}/{MANIFEST}/{ROOT}")
+    return MANIFEST in nodes_of(read_root(location)) or files.exists(
+        f"{location}/{MANIFEST}/{ROOT}"
+    )
 
 
 def nodes_of(root: dict[str, Any] | None) -> dict[str, Any]:
@@ -171,7 +182,10 @@ class Manifest:
                 chunk = tuple(node["chunk_grid"]["configuration"]["chunk_shape"])
                 dtype = np.dtype(node["data_type"])
                 array = StoredArray(f"{location}/{name}", tuple(node["shape"]), chunk, dtype)
-                arrays[name], entries = (array, entries[:count].reshape(array.grid)), entries[count:]
+                arrays[name], entries = (
+                    (array, entries[:count].reshape(array.grid)),
+                    entries[count:],
+                )
             return cls(attrs["run"], attrs["whole_sky"], nodes, attrs["objects"], arrays)
         except DasksparseError:
             raise

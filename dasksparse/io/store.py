@@ -43,7 +43,9 @@ def open_store(path: Any) -> xr.Dataset:
     dataset = xr.open_zarr(location, consolidated=True, chunks=None)
     for name, variable in dict(dataset.variables).items():
         if name == "cell_ids" and manifest.whole_sky:
-            dataset[name] = Grid.from_npix(variable.size, variable.attrs["indexing_scheme"]).cell_ids()
+            dataset[name] = Grid.from_npix(
+                variable.size, variable.attrs["indexing_scheme"]
+            ).cell_ids()
         elif name in manifest.arrays:
             data = _lazy(*manifest.arrays[str(name)], f"{read_layer(location)}-")
             dataset[name] = (variable.dims, data, variable.attrs)

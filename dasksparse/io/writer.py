@@ -127,7 +127,7 @@ def _write_chunk(array: StoredArray, index: tuple[int, ...], block: Any, marker:
 def _written_before(
     arrays: Mapping[str, StoredArray], chunks: list[Chunk], job: Job
 ) -> dict[Chunk, int]:
-    """The chunks that an earlier attempt finished and that are still sound, with their checksums."""
+    """The chunks that an earlier attempt finished and that are sound, with their checksums."""
     zeros = files.listing(f"{job.workspace}/zeros")
     present = {f"{job.store}/{name}" for name in files.listing(job.store)}
     found = {chunk: arrays[chunk[0]].object(chunk[1]) for chunk in chunks}

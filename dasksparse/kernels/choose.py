@@ -36,6 +36,10 @@ def _at(values: np.ndarray, index: np.ndarray) -> np.ndarray:
     return np.take_along_axis(values, np.asarray(index)[..., None], -1)[..., 0]
 
 
+def as_given(norms: np.ndarray, beta: np.ndarray, lam: np.ndarray) -> np.ndarray:
+    return lam
+
+
 def for_sigma(norms: np.ndarray, beta: np.ndarray, sigma: np.ndarray) -> np.ndarray:
     """The smallest hybrid norm with ‖a^r − a^o‖₂ ≤ σ."""
     knots = _Knots(norms, beta, sigma.shape)
@@ -78,7 +82,7 @@ def risk(norms: np.ndarray, beta: np.ndarray, noise: np.ndarray, lam: np.ndarray
     if it survives, 2 N_ℓ (d − (d − 1) t/A_ℓ).
     """
     ratio, count = norms / beta, modes(norms.shape[-1])
-    capped = np.minimum(ratio, lam[..., None])
+    capped = np.minimum(ratio, np.asarray(lam)[..., None])
     freedom = (ratio > capped) * (count - (count - 1) * divide(capped, ratio))
     return np.sum((beta * capped) ** 2 + noise * (2 * freedom - count), -1)
 

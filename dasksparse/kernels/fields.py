@@ -13,7 +13,7 @@ from dasksparse.kernels.sht import Orders
 
 _BAND_PIXELS = 2**20
 # Up to this many points, summing on each point's own ring beats ducc0's non-uniform FFT.
-_FEW_POINTS = 256
+FEW_POINTS = 256
 
 
 def bands(nside: int, lmax: int) -> list[slice]:
@@ -74,11 +74,9 @@ def analyze(
     within = stopping if local else Stopping(0)
     alm, reports = np.zeros((components, lmax + 1, lmax + 1), np.complex128), []
     for orders in sht.order_blocks(lmax):
-        block, report = quadrature.analyze_orders(
-            leg[:, :, orders.m], nside, orders, within, threads
-        )
+        block = quadrature.first_estimate(leg[:, :, orders.m], nside, orders, threads)
+        reports.append(quadrature.refine(block, nside, orders, within, threads))
         alm[:, orders.start :, orders.m] = block.swapaxes(1, 2)
-        reports.append(report)
     if local or not stopping.iterations:
         return alm, merge_reports(reports)
     del leg
@@ -113,7 +111,7 @@ def orders_to_leg(
     while rows and not rows[-1][:, -1].any() and not rows[-1].any():
         lmax -= rows.pop().shape[1]
     if rows and not rows[-1][:, -1].any():
-        lmax -= int(np.argmax(rows[-1].any(axis=(0, 2))[::-1]))
+        lmax -= int(np.argmax(np.flip(rows[-1].any(axis=(0, 2)))))
     spin = 2 * (len(out) - 1)
     if lmax < max(orders.start, spin):
         out[...] = 0
@@ -185,7 +183,7 @@ def rotate(alm: np.ndarray, angles: tuple[float, float, float], threads: int) ->
 def evaluate(alm: np.ndarray, theta: np.ndarray, phi: np.ndarray, threads: int) -> np.ndarray:
     """The values (comp, point) of coefficients (comp, ell, m)."""
     lmax, spin = alm.shape[-1] - 1, 2 * (len(alm) - 1)
-    if theta.size <= _FEW_POINTS or lmax < 2:
+    if theta.size <= FEW_POINTS or lmax < 2:
         m = np.arange(lmax + 1)
         phases = np.exp(1j * m * phi[:, None]) * np.where(m == 0, 1, 2)
         return np.sum((to_leg([[alm]], theta, threads) * phases).real, -1)

@@ -94,11 +94,15 @@ def _squared_norm(values: np.ndarray) -> float:
     return float(np.einsum("i,i->", parts, parts))  # np.dot would wake BLAS's own threads.
 
 
-def analyze_orders(
-    leg: np.ndarray, nside: int, orders: Orders, stopping: Stopping, threads: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """The finished block of these orders, and the report of `iterate`."""
+def first_estimate(leg: np.ndarray, nside: int, orders: Orders, threads: int) -> np.ndarray:
+    """a₀ for these orders, from their spectra on every ring."""
     block = sht.leg_to_block(leg, healpix.rings(nside).theta, orders, threads)
     block *= np.pi / (3 * nside**2)
-    report = iterate(block, lambda step: quadrature_error(step, nside, orders, threads), stopping)
-    return block, report
+    return block
+
+
+def refine(
+    block: np.ndarray, nside: int, orders: Orders, stopping: Stopping, threads: int
+) -> np.ndarray:
+    """`iterate` on one block of orders, which needs no other block."""
+    return iterate(block, lambda step: quadrature_error(step, nside, orders, threads), stopping)

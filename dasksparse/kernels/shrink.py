@@ -8,6 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dasksparse.errors import warn
+
 SUMMARY = np.dtype(
     [
         ("lam", "f8"),
@@ -56,6 +58,14 @@ class Totals(NamedTuple):
         return out
 
 
+def warn_if_empty(summary: np.ndarray) -> None:
+    if (empty := summary["degrees_kept"] == 0).any():
+        warn(
+            f"Nothing survives λ = {summary['lam'][empty][0]:g}, so the regularized field is zero "
+            "and γ is 1. `frontier` shows the values of λ that keep something."
+        )
+
+
 def divide(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
     """top / bottom, and 0 where bottom is 0."""
     out = np.zeros(np.broadcast_shapes(np.shape(top), np.shape(bottom)))
@@ -69,13 +79,13 @@ def modes(size: int) -> np.ndarray:
 
 def alpha(norms: np.ndarray, beta: np.ndarray, lam: np.ndarray) -> np.ndarray:
     """α_ℓ = max(0, 1 − λβ_ℓ/A_ℓ), and 0 where A_ℓ is 0."""
-    ratio = norms / beta
+    ratio, lam = norms / beta, np.asarray(lam)
     return divide(np.maximum(ratio - lam[..., None], 0), ratio)
 
 
 def totals(norms: np.ndarray, beta: np.ndarray, lam: np.ndarray) -> Totals:
     """The sums of each field at its own λ."""
-    ratio, size = norms / beta, norms.shape[-1]
+    ratio, size, lam = norms / beta, norms.shape[-1], np.asarray(lam)
     kept = beta * np.maximum(ratio - lam[..., None], 0)
     lost = beta * np.minimum(ratio, lam[..., None])
     alive = ratio > lam[..., None]
@@ -135,11 +145,14 @@ class Sweep:
             sparsity=np.cumsum(zero_modes, -1)[:, :-1] / size**2,
         )
 
-    def by_degree(self) -> np.ndarray:
-        """Binned sums over the fields, which add across sweeps and feed `degree_totals`."""
+    def add_by_degree(self, binned: np.ndarray) -> None:
+        """Add the fields to sums of shape (3, ell, bin), which feed `degree_totals`."""
         size = self.bins.shape[1]
         index = self.bins + np.arange(size) * self.floors.size
-        return np.stack(self._bin(index, size, None, self.excess, self.excess**2))
+        for total, sums in zip(
+            binned, self._bin(index, size, None, self.excess, self.excess**2), strict=True
+        ):
+            total += sums
 
     def degree_totals(self, binned: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """How often each degree survives, and its Σ (A_ℓ^r)², both of shape (lam, ell)."""

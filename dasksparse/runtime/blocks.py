@@ -1,6 +1,5 @@
 """From labelled arrays to Dask blocks, and kernels mapped over those blocks."""
 
-import itertools
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -13,8 +12,12 @@ from dask.utils import funcname
 
 from dasksparse import model
 from dasksparse.errors import DasksparseError
-from dasksparse.kernels.tiles import zeros
+from dasksparse.kernels import tiles as tile_kernels
+from dasksparse.kernels.parcels import spans
 from dasksparse.model import CORE_DIMS, Grid, Labels
+
+# A short trailing axis of intermediate results, which kernels always get whole.
+PART = "_part"
 
 
 def pick(obj: Any, name: str) -> Any:
@@ -25,20 +28,30 @@ def pick(obj: Any, name: str) -> Any:
     return obj.rename(stokes="field") if stokes else obj
 
 
-def lazy(variable: xr.Variable) -> da.Array:
+def lazy(variable: xr.Variable, *, merge: bool = False) -> da.Array:
     """The variable's data in the chunks of `model.chunk_shape`.
 
-    Leading chunks are left alone unless they are far too large or far too small.
+    Leading chunks are only ever split, so that a field never waits for others, unless `merge`.
     """
     wanted = model.chunk_shape(variable.sizes, variable.dtype.itemsize)
     data = variable.data
     if not isinstance(data, da.Array):
         return da.from_array(data, chunks=wanted)
     chunks = tuple(
-        have if dim not in CORE_DIMS and want / 64 <= max(have) <= 2 * want else want
+        want if merge or dim in CORE_DIMS or max(have) > 2 * want else have
         for dim, have, want in zip(variable.dims, data.chunks, wanted, strict=True)
     )
     return data.rechunk(chunks)
+
+
+def fit_lead(variable: xr.Variable, values: int, components: int = 1) -> xr.Variable:
+    """Split the leading chunks to suit a result with this many float64 values for each field."""
+    lead = {dim: size for dim, size in variable.sizes.items() if dim not in CORE_DIMS}
+    if components > 1:
+        lead.popitem()
+    wanted = model.chunk_shape({**lead, "cells": components * values}, 8)
+    too_large = zip(lead, wanted, strict=False)
+    return variable.chunk({d: n for d, n in too_large if max(variable.chunksizes[d]) > 2 * n})
 
 
 def _from_zero(obj: xr.DataArray, dim: str, size: int | None = None) -> xr.DataArray:
@@ -46,7 +59,9 @@ def _from_zero(obj: xr.DataArray, dim: str, size: int | None = None) -> xr.DataA
     if dim not in obj.coords:
         obj = obj.assign_coords({dim: np.arange(obj.sizes[dim])})
     index = obj[dim].values
-    whole = index.dtype.kind in "iuf" and index.size and (index >= 0).all() and not (index % 1).any()
+    whole = (
+        index.dtype.kind in "iuf" and index.size and (index >= 0).all() and not (index % 1).any()
+    )
     if not whole or np.unique(index).size < index.size:
         raise DasksparseError(
             f"The {dim} coordinate must hold distinct whole numbers from 0 up, not {index}."
@@ -112,25 +127,29 @@ def map_blocks(sky: Any) -> tuple[xr.Variable, Grid, Labels]:
             _check_ids,
             pixels,
             xr.Variable("cells", ids),
-            starts(pixels, "cells"),
+            spans_of(pixels.chunksizes["cells"], "cells"),
             core=["cells"],
             dtype=pixels.dtype,
         )
     return pixels, grid, Labels.of(sky)
 
 
-def _check_ids(pixels: np.ndarray, ids: np.ndarray, start: np.ndarray) -> np.ndarray:
-    if not np.array_equal(ids.ravel(), np.arange(start.item(), start.item() + ids.size)):
+def _check_ids(pixels: np.ndarray, ids: np.ndarray, span: np.ndarray) -> np.ndarray:
+    if not np.array_equal(ids, np.arange(span.item().start, span.item().stop)):
         raise DasksparseError(
             "The map's cells are not in the order 0, 1, 2, … Sort them with sortby('cell_ids')."
         )
     return pixels
 
 
-def starts(variable: xr.Variable, dim: str) -> xr.Variable:
-    """An input for `apply` that tells each block where along `dim` it starts."""
-    edges = np.cumsum((0, *variable.chunksizes[dim]))
-    return xr.Variable(dim, da.from_array(edges[:-1], chunks=1))
+def spans_of(chunks: tuple[int, ...], dim: str) -> xr.Variable:
+    """An input for `apply` that gives each block its place along `dim`, in an array of one."""
+    return xr.Variable(dim, da.from_array(np.array(spans(chunks), object), chunks=1))
+
+
+def shared(values: np.ndarray) -> xr.Variable:
+    """An input for `apply` that every block gets whole, and that the graph holds once."""
+    return xr.Variable(PART, da.from_array(values, chunks=-1))
 
 
 def positions(tiles: xr.Variable) -> list[xr.Variable]:
@@ -160,7 +179,7 @@ def apply(
     the next layer spreads its result over many blocks.
     """
     core = dict(core) if isinstance(core, Mapping) else dict.fromkeys(core)
-    trailing = {*CORE_DIMS, *core}
+    trailing = {*CORE_DIMS, PART, *core}
     chunks: dict[Hashable, tuple[int, ...]] = {}
     for variable in inputs:
         for dim, size in variable.sizes.items():
@@ -170,7 +189,7 @@ def apply(
     for variable in inputs:
         own = [dim for dim in lead if dim in variable.dims]
         variable = variable.transpose(*own, ...)
-        # Inputs from `starts` have one entry for each block, so only their block count matches.
+        # Inputs from `spans_of` have one entry for each block, so only their block count matches.
         wanted = [
             chunks[dim] if size == sum(chunks[dim]) else 1 for dim, size in variable.sizes.items()
         ]
@@ -182,7 +201,7 @@ def apply(
         arguments += [data, variable.dims]
         missing.append(tuple(i for i, dim in enumerate(lead) if own and dim not in own))
     dims = (*lead, *core)
-    out = {dim: core.get(dim) or chunks[dim] for dim in dims}  # type: ignore[call-overload]
+    out = {dim: chunks[dim] for dim in lead} | {dim: core[dim] or chunks[dim] for dim in core}
     call = partial(_call, kernel, tuple(missing), options)
     result = da.blockwise(
         call,
@@ -217,32 +236,40 @@ def entry(variable: xr.Variable, key: Any, core: Any = (), dtype: Any = None) ->
     `core` lists the trailing dimensions of `variable`, or maps them to the chunks of the item.
     """
     dtype = variable.dtype[key] if dtype is None else dtype
-    return apply(_item, variable, core=core, dtype=dtype, name=str(key), key=key)
+    return apply(
+        _item,
+        variable,
+        core=core,
+        dtype=dtype,
+        name=key if isinstance(key, str) else "item",
+        key=key,
+    )
 
 
 def _item(block: Any, key: Any) -> Any:
     return block[key]
 
 
-def split_cells(whole: xr.Variable, chunks: tuple[int, ...]) -> xr.Variable:
+def scale_degrees(tiles: xr.Variable, factor: xr.Variable) -> xr.Variable:
+    """Multiply each degree of the coefficients by its factor (…, ell)."""
+    inputs = (tiles, factor, *positions(tiles))
+    return apply(tile_kernels.scale, *inputs, core=["ell", "m"], dtype=np.complex128)
+
+
+def split_cells(whole: xr.Variable) -> xr.Variable:
     """Whole maps in chunks, as views."""
+    chunks = cell_chunks(whole.sizes["cells"])
     if len(chunks) == 1:
         return whole
-    spans = _spans(chunks, "piece")
+    places = spans_of(chunks, "piece")
     pieces = apply(
-        _view, whole, spans, core={"piece": chunks}, dtype=whole.dtype, name="split-cells"
+        _view, whole, places, core={"piece": chunks}, dtype=whole.dtype, name="split-cells"
     )
     return xr.Variable(whole.dims, pieces.data)
 
 
 def _view(block: np.ndarray, span: np.ndarray) -> np.ndarray:
     return block[..., span.item()]
-
-
-def _spans(chunks: tuple[int, ...], dim: str) -> xr.Variable:
-    edges = np.cumsum((0, *chunks)).tolist()
-    spans = np.array([slice(*pair) for pair in itertools.pairwise(edges)], object)
-    return xr.Variable(dim, da.from_array(spans, chunks=1))
 
 
 def split_tiles(dense: xr.Variable) -> xr.Variable:
@@ -259,8 +286,8 @@ def split_tiles(dense: xr.Variable) -> xr.Variable:
     tiles = apply(
         _tile,
         source,
-        _spans(sides, "row"),
-        _spans(sides, "column"),
+        spans_of(sides, "row"),
+        spans_of(sides, "column"),
         core={"row": sides, "column": sides},
         dtype=np.complex128,
         name="split-tiles",
@@ -272,7 +299,7 @@ def split_tiles(dense: xr.Variable) -> xr.Variable:
 def _tile(block: np.ndarray, row: np.ndarray, column: np.ndarray, in_rows: bool) -> np.ndarray:
     ell, m = row.item(), column.item()
     if m.start >= ell.stop:
-        return zeros((*block.shape[:-2], ell.stop - ell.start, m.stop - m.start))
+        return tile_kernels.zeros((*block.shape[:-2], ell.stop - ell.start, m.stop - m.start))
     return block[..., slice(None) if in_rows else ell, m]
 
 

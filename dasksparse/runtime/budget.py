@@ -17,6 +17,8 @@ PROCESS_BYTES = 260_000_000
 STREAM_BYTES = 64_000_000
 # A worker pauses at 80% of its limit.
 WORKER_SHARE = 0.8
+# The Dask setting that says that the workers share this machine's budget, as under --workers.
+LOCAL_WORKERS = "dasksparse.local-workers"
 
 
 def configure(*, memory: int | str | None = None, scratch: Any = None) -> dask.config.set:
@@ -110,7 +112,15 @@ class Budget:
         if self.fits(task_bytes, tasks):
             return
         needed, at_once = self._needed(task_bytes, tasks), self._at_once(tasks)
-        if self.workers:
+        if self.workers and dask.config.get(LOCAL_WORKERS, False):
+            needed, have = (
+                PROCESS_BYTES + self.workers * n / WORKER_SHARE for n in (needed, self.memory)
+            )
+            message = (
+                f"{what} needs {format_size(needed)} of memory for {self.workers} workers, and the "
+                f"budget is {format_size(have - 1000)}. Raise --memory, or use fewer workers"
+            )
+        elif self.workers:
             message = (
                 f"{what} needs {format_size(needed / WORKER_SHARE)} on each worker, and the "
                 f"smallest has {format_size(self.memory / WORKER_SHARE)}. Give the workers more"

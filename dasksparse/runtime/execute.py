@@ -20,7 +20,7 @@ _PROGRESS = "dasksparse.progress"
 
 
 def execute(tasks: Mapping[Any, Any], keys: Sequence[Any]) -> Sequence[Any]:
-    """The results of `keys`. When this returns or raises, none of its tasks is still running here."""
+    """The results of `keys`. When this returns or raises, no task of it is running here."""
     if not keys:
         return []
     keys = list(keys)
@@ -88,7 +88,9 @@ class _Bar(Callback):
 
         columns = (*Progress.get_default_columns()[:-1], TimeElapsedColumn())
         self.bar = Progress(*columns, console=Console(stderr=True), transient=True)
-        self.task = self.bar.add_task("computing", total=len(state["ready"]) + len(state["waiting"]))
+        self.task = self.bar.add_task(
+            "computing", total=len(state["ready"]) + len(state["waiting"])
+        )
         self.bar.start()
 
     def _posttask(self, *_: Any) -> None:

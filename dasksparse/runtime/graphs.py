@@ -31,6 +31,14 @@ def keys_named(graph: HighLevelGraph, *prefixes: str) -> set[Any]:
     return {key for layer in layers for key in layer.get_output_keys()}
 
 
+def with_layer(source: Any, name: str, tasks: Iterable[Task]) -> HighLevelGraph:
+    """The graph of `source`, and a layer of tasks that depend on it."""
+    return HighLevelGraph(
+        {**source.dask.layers, name: {task.key: task for task in tasks}},
+        {**source.dask.dependencies, name: {source.name}},
+    )
+
+
 def optimized(graph: HighLevelGraph, keys: Iterable[Any]) -> dict[Any, Any]:
     """The fused tasks that `keys` need. Each of `keys` stays a task of its own."""
     with dask.config.set({"optimization.fuse.active": True}):
@@ -68,8 +76,8 @@ def reread(variable: xr.Variable, after: xr.Variable | None = None) -> xr.Variab
         new[name, *key[1:]] = Alias((name, *key[1:]), copy(key, gate))
     sources = [array] if after is None else [array, after.data]
     graph = HighLevelGraph.from_collections(name, new, sources)
-    graph.dependencies[name] |= set(array.dask.layers)  # type: ignore[index]
-    return variable.copy(data=da.Array(graph, name, array.chunks, meta=array))
+    graph.dependencies[name] |= set(array.dask.layers)
+    return xr.Variable(variable.dims, da.Array(graph, name, array.chunks, meta=array))
 
 
 def _first(value: Any, _gate: Any) -> Any:

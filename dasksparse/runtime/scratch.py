@@ -11,7 +11,7 @@ import socket
 import tempfile
 import uuid
 import weakref
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,13 +19,12 @@ import dask
 import dask.array as da
 import numpy as np
 import psutil
-from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import List, Task, TaskRef
 
 from dasksparse.errors import DasksparseError
 from dasksparse.runtime import files
 from dasksparse.runtime.budget import current_client
-from dasksparse.runtime.graphs import SPILL
+from dasksparse.runtime.graphs import SPILL, with_layer
 
 # The Dask setting through which a resumable job lends its scratch directory.
 JOB_SCRATCH = "dasksparse.job-scratch"
@@ -144,17 +143,18 @@ class Exchange:
         self,
         name: str,
         source: "da.Array | Exchange",
-        producers: Mapping[Index, Sequence[Call]],
+        producers: Callable[[Index], Sequence[Call]],
+        fields: Iterable[Index],
         check: Callable[[list[Parcel]], None] | None = None,
     ) -> None:
         """Each call returns a list of arrays. `check` sees a field's parcels before consumers."""
         self.name = name = SPILL + name
-        self.fields = list(producers)
         directory = _Directory(name)
         finished = files.listing(directory.location) if dask.config.get(JOB_SCRATCH, None) else ()
         tasks = []
-        for field, calls in producers.items():
-            keys = [(name, *field, number) for number in range(len(calls))]
+        for field in fields:
+            calls = producers(field)
+            keys: list[Any] = [(name, *field, number) for number in range(len(calls))]
             for key, call in zip(keys, calls, strict=True):
                 label = ".".join(map(str, key[1:]))
                 if label in finished:
@@ -162,11 +162,11 @@ class Exchange:
                 else:
                     tasks.append(Task(key, _spill, directory, label, *call))
             tasks.append(Task(self.parcels(field).key, _gather, check, List(*map(TaskRef, keys))))
-        self.dask = _extend(source, name, tasks)
+        self.dask = with_layer(source, name, tasks)
 
     def parcels(self, field: Index) -> TaskRef:
         """An argument for a consumer: the list of the field's parcels."""
-        return TaskRef((f"{SPILL}done-{self.name.removeprefix(SPILL)}", 0, *field))
+        return TaskRef((self.name, *field, -1))
 
     def array(
         self,
@@ -179,11 +179,4 @@ class Exchange:
         indices = itertools.product(*(range(len(sizes)) for sizes in chunks))
         tasks = [Task((name, *index), *consumer(index)) for index in indices]
         meta = np.empty((0,) * len(chunks), dtype)
-        return da.Array(_extend(self, name, tasks), name, chunks, meta=meta)
-
-
-def _extend(source: da.Array | Exchange, name: str, tasks: Sequence[Task]) -> HighLevelGraph:
-    return HighLevelGraph(
-        {**source.dask.layers, name: {task.key: task for task in tasks}},
-        {**source.dask.dependencies, name: {source.name}},
-    )
+        return da.Array(with_layer(self, name, tasks), name, chunks, meta=meta)

@@ -1,0 +1,52 @@
+"""`demo`: the main job on a simulated sky."""
+
+import os
+from typing import Any
+
+import click
+
+import dasksparse as dsp
+from dasksparse.cli import output
+from dasksparse.cli.regularize import regularized, report_fit
+from dasksparse.cli.session import Session, computes
+from dasksparse.io.store import is_store
+from dasksparse.studies import mock
+
+
+@click.command()
+@click.argument("folder", default="dasksparse-demo")
+@click.option("--nside", type=int, default=512, show_default=True, help="The paper's size is 2048.")
+@computes
+def demo(session: Session, folder: str, nside: int) -> None:
+    """Simulate a CMB-like sky, regularize it and print the paper's table.
+
+    The results go into FOLDER, by default dasksparse-demo, and replace those of an earlier demo.
+    """
+    lmax, floor = mock.band_limit(nside), mock.noise_floor(nside)
+    sky, fit = (os.path.abspath(f"{folder}/{name}.zarr") for name in ("sky", "fit"))
+    session.overwrite |= all(map(_is_replaceable, (sky, fit)))
+    output.note(
+        f"This sky is simulated: a CMB spectrum, a beam and a noise floor, at nside {nside}."
+    )
+    session.store(sky, [], lambda: mock.sky(nside))
+    # Two values of λ on either side of the noise floor, as in the paper.
+    given: dict[str, Any] = {
+        "source": (sky,),
+        "output": fit,
+        "lmax": lmax,
+        "lam": [1.05 * floor, 0.975 * floor],
+    }
+    session.parameters = given = given | {
+        "scale": "norm",
+        "method": "group",
+        "fourier": True,
+        "simulated": True,
+    }
+    result = regularized(session, given)
+    report_fit(session, result, os.path.relpath(fit), simulated=True)
+
+
+def _is_replaceable(path: str) -> bool:
+    return not os.path.exists(path) or (
+        is_store(path) and dsp.open_store(path).attrs.get("command") == "demo"
+    )

@@ -1,0 +1,68 @@
+"""Printing. Results go to standard output, and everything else to standard error."""
+
+import json
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import click
+import numpy as np
+import xarray as xr
+
+
+def plain(text: Any) -> str:
+    """Text from a user's file, without the control characters that a terminal would obey."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(text))
+
+
+def note(message: str) -> None:
+    click.echo(plain(message), err=True)
+
+
+def say(*lines: str) -> None:
+    for line in lines:
+        click.echo(plain(line))
+
+
+def _jsonable(value: Any) -> Any:
+    if isinstance(value, xr.DataArray | xr.Variable):
+        value = value.values
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): _jsonable(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [_jsonable(each) for each in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def say_json(record: Mapping[str, Any]) -> None:
+    """One JSON object. JSON has no NaN or infinity, so they become null."""
+    click.echo(json.dumps(_jsonable(record), default=str))
+
+
+def values_of(result: xr.Dataset) -> dict[str, Any]:
+    """Every variable and coordinate of a result, for `say_json`."""
+    return {str(name): variable for name, variable in result.variables.items()}
+
+
+def number(value: Any) -> str:
+    value = np.asarray(value).item()
+    return f"{value:.7g}" if isinstance(value, float) else str(value)
+
+
+def percent(value: Any) -> str:
+    return f"{100 * float(value):.2f}%"
+
+
+def table(rows: Sequence[Sequence[Any]], left: int = 1) -> list[str]:
+    """Aligned lines: the first `left` columns to the left, and the others to the right."""
+    cells = [[plain(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return [
+        "  ".join(
+            (cell.ljust if index < left else cell.rjust)(width)
+            for index, (cell, width) in enumerate(zip(row, widths, strict=True))
+        ).rstrip()
+        for row in cells
+    ]

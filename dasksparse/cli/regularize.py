@@ -1,0 +1,179 @@
+"""`regularize` and `frontier`."""
+
+from typing import Any
+
+import click
+import numpy as np
+import xarray as xr
+
+import dasksparse as dsp
+from dasksparse.cli import inputs, output, tables
+from dasksparse.cli.inputs import Given, Location, numbers_option
+from dasksparse.cli.session import Session, check_not_input, computes
+from dasksparse.errors import DasksparseError
+from dasksparse.io.csv import write_csv
+from dasksparse.ops.regularization import METHODS, RULES, SCALES, one_rule
+
+
+@click.command()
+@inputs.source_argument
+@click.argument("output", metavar="OUTPUT.zarr")
+@numbers_option("--lam", "λ. Several values share one analysis: 0.1,0.2 or 0.1:10:32.")
+@numbers_option("--sigma", "Choose λ so that ‖a^r − a^o‖₂ ≤ σ.")
+@numbers_option("--kappa", "Choose λ so that the hybrid norm is at most κ.")
+@numbers_option(
+    "--sparsity", "Choose the smallest λ that zeroes this fraction of the coefficients."
+)
+@numbers_option("--degrees", "Choose the smallest λ that keeps at most this many degrees.")
+@click.option(
+    "--noise", type=Location(), help="Choose λ from this noise spectrum, by Stein's estimate."
+)
+@inputs.beta_option
+@click.option(
+    "--scale", type=click.Choice(SCALES), default="none", show_default=True, help="The factor γ."
+)
+@click.option(
+    "--method",
+    type=click.Choice(METHODS),
+    default="group",
+    show_default=True,
+    help="The ℓ1 methods are baselines that depend on the axes.",
+)
+@click.option("--fourier", is_flag=True, help="Add the errors of the plain Fourier reconstruction.")
+@click.option("--save-map", is_flag=True, help="Store the regularized map too.")
+@click.option(
+    "--nside", type=int, help="For coefficients as input: the grid for map errors and --save-map."
+)
+@inputs.map_options
+@inputs.analysis_options
+@inputs.table_options
+@computes
+def regularize(session: Session, **given: Any) -> None:
+    """Regularize a map or coefficients, store the result and print its errors.
+
+    Several files, or a quoted glob, make an ensemble.
+    """
+    report_fit(session, regularized(session, given), given["output"])
+
+
+def regularized(session: Session, given: Given) -> xr.Dataset:
+    one_rule({rule: given.get(rule) for rule in RULES}, given["method"])
+    sources = [*given["source"], given.get("noise"), inputs.beta_file(given)]
+    return session.store(given["output"], sources, lambda: _fit(given))
+
+
+def _fit(given: Given) -> xr.Dataset:
+    sky, alm = inputs.open_field(given)
+    rule = {name: given.get(name) for name in RULES}
+    if given.get("noise"):
+        rule["noise"] = _noise(given, alm)
+    fit = dsp.regularize(
+        alm, **rule, beta=inputs.beta(given, alm), scale=given["scale"], method=given["method"]
+    )
+    scalar = given.get("scalar", False)
+    if sky is None and given.get("nside") is not None:
+        sky = dsp.synthesize(alm, given["nside"], scalar=scalar)
+    elif given.get("nside") is not None:
+        raise DasksparseError("--nside is for coefficients as input. A map has its own.")
+    if sky is None:
+        if given.get("save_map") or given.get("fourier"):
+            raise DasksparseError(
+                "With coefficients as input, --save-map and --fourier need --nside."
+            )
+        return fit
+    errors = dsp.map_errors(sky, fit, fourier=alm if given.get("fourier") else None, scalar=scalar)
+    fit = fit.assign({name: each.reset_coords(drop=True) for name, each in errors.items()})
+    if given.get("save_map"):
+        fit = with_map(fit, sky, scalar=scalar)
+    facts = {key: sky.attrs[key] for key in ("nside", "ordering", "source") if key in sky.attrs}
+    return fit.assign_attrs(facts)
+
+
+def with_map(fit: xr.Dataset, like: xr.DataArray, *, scalar: bool = False) -> xr.Dataset:
+    """The fit with its field as the variable `map`, on the grid of `like`."""
+    nside, ordering = like.attrs["nside"], like.attrs["ordering"]
+    sky = dsp.synthesize(fit["alm"], nside, ordering=ordering, scalar=scalar)
+    if "field" in sky.dims and not sky["field"].equals(fit["field"]):
+        sky = sky.rename(field="stokes")
+    return fit.assign(map=sky.drop_vars(set(sky.coords) & set(fit.coords) - set(sky.dims)))
+
+
+def _noise(given: Given, alm: xr.DataArray) -> xr.DataArray:
+    """The noise spectrum: for T, E and B, the file's columns TT, EE and BB."""
+    names = alm["field"].values.tolist() if "field" in alm.dims else []
+    if not {"E", "B"} <= set(names) <= {"T", "E", "B"}:
+        return inputs.spectrum(given["noise"], given)
+    spectra = [inputs.spectrum(given["noise"], given, column=2 * name) for name in names]
+    return xr.concat(spectra, "field", join="inner").assign_coords(field=names)
+
+
+def report_fit(session: Session, fit: xr.Dataset, path: str, **more: Any) -> None:
+    scalars = tables.scalars(fit).compute()
+    facts = {
+        key: fit.attrs[key]
+        for key in ("method", "scale", "lmax", "nside", "units", "frame", "source")
+        if key in fit.attrs
+    }
+    record = {
+        "output": path,
+        **more,
+        **facts,
+        **output.values_of(scalars),
+        "dims": dict(scalars.sizes),
+    }
+    session.report(record, [*tables.fit_table(scalars), f"Wrote {path}"])
+
+
+@click.command()
+@click.argument("source", metavar="INPUT", type=Location())
+@click.argument("output", metavar="[OUTPUT]", required=False)
+@numbers_option("--lam", "Values of λ: 0.1,0.2 or 0.1:10:32.  [default: every knot]")
+@inputs.beta_option
+@inputs.map_options
+@inputs.analysis_options
+@inputs.table_options
+@computes
+def frontier(session: Session, **given: Any) -> None:
+    """The trade-off between sparsity and discrepancy, to choose λ by.
+
+    OUTPUT is a store, or a table if its name ends in .csv. The store of a regularized field gives
+    the frontier of the field that was observed.
+    """
+    given["source"] = (given["source"],)
+    path, sources = given["output"], [*given["source"], inputs.beta_file(given)]
+    if path is None:
+        curve = _frontier(given).compute()
+    elif path.lower().endswith(".csv"):
+        check_not_input(path, [each for each in sources if each])
+        curve = write_csv(_frontier(given), path, overwrite=session.overwrite)
+    else:
+        curve = session.store(path, sources, lambda: _frontier(given)).compute()
+    lines = _frontier_table(curve) + ([f"Wrote {path}"] if path else [])
+    session.report({"output": path, **output.values_of(curve), "dims": dict(curve.sizes)}, lines)
+
+
+def _frontier(given: Given) -> xr.Dataset:
+    stored = inputs.stored_fit(given)
+    if stored is None:
+        alm = inputs.open_field(given)[1]
+        return dsp.frontier(alm, beta=inputs.beta(given, alm), lam=given["lam"])
+    norms = stored["norm_observed"]
+    beta = stored["beta"] if given["beta"] is None else inputs.beta(given, norms)
+    return dsp.frontier(norms, beta=beta, lam=given["lam"])
+
+
+def _frontier_table(curve: xr.Dataset, most: int = 21) -> list[str]:
+    along = "knot" if "knot" in curve.dims else "lam"
+    first = {dim: 0 for dim in curve.dims if dim != along}
+    size = curve.sizes[along]
+    shown = np.unique(
+        np.linspace(0, size - 1, most if along == "knot" else size).round().astype(int)
+    )
+    points = [curve.isel({**first, along: index}) for index in shown]
+    rows = [["λ", "degrees kept", "sparsity", "discrepancy", "hybrid norm", "γ"]]
+    names = ["lam", "degrees_kept", "sparsity", "discrepancy", "hybrid_norm", "gamma"]
+    rows += [[tables.cell(name, point[name]) for name in names] for point in points]
+    remarks = [f"{len(shown)} of {size} knots."] if len(shown) < size else []
+    remarks += [f"The first {dim} of {curve.sizes[dim]}." for dim in first]
+    more = [f"{' '.join(remarks)} OUTPUT or --json gives all."] if remarks else []
+    return output.table(rows, left=0) + more

@@ -1,0 +1,180 @@
+"""What all computing commands share: where they run, their output, and resuming it."""
+
+import functools
+import json
+import os
+import sys
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack
+from typing import Any
+
+import click
+import xarray as xr
+
+from dasksparse.cli import output
+from dasksparse.errors import DasksparseError, OutputExistsError
+from dasksparse.io import export, writer
+from dasksparse.io.job import Job, fingerprint
+from dasksparse.io.paths import input_files
+from dasksparse.io.store import open_store
+from dasksparse.runtime import cluster, files
+from dasksparse.runtime.budget import configure
+from dasksparse.runtime.execute import check_visible, progress_bars
+
+Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
+
+
+def options(*decorators: Decorator) -> Decorator:
+    """Several click options as one decorator."""
+    return lambda command: functools.reduce(lambda f, add: add(f), reversed(decorators), command)
+
+
+json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+
+_shared = options(
+    click.option("--scheduler", metavar="ADDRESS_OR_FILE", help="Join a running Dask cluster."),
+    click.option("--workers", type=int, metavar="N", help="Start a local cluster of N processes."),
+    click.option(
+        "--threads", type=int, metavar="N", help="Threads for each process.  [default: all cores]"
+    ),
+    click.option("--memory", metavar="SIZE", help="Resident memory of the whole job, such as 4GB."),
+    click.option("--overwrite", is_flag=True, help="Replace an earlier result."),
+    json_option,
+)
+
+
+class Session:
+    """One run of a command. `parameters` are its own arguments, which decide the result."""
+
+    def __init__(
+        self, command: str, parameters: dict[str, Any], overwrite: bool, as_json: bool
+    ) -> None:
+        self.command, self.parameters = command, parameters
+        self.overwrite, self.as_json = overwrite, as_json
+        self._job: Job | None = None
+
+    def store(
+        self, path: str, inputs: Sequence[Any], build: Callable[[], Any], *, replace: bool = False
+    ) -> xr.Dataset:
+        """Build a result inside its job, store it with its parameters, and open the store.
+
+        `inputs` are the files that `build` reads. None among them is skipped.
+        """
+        if is_fits(path):
+            raise DasksparseError(
+                f"This command writes a Zarr store, not {path}. Name it .zarr, and then use export."
+            )
+        sources = _expanded(inputs)
+        given = {k: v for k, v in self.parameters.items() if v not in (None, ()) and k != "output"}
+        attrs = {
+            "command": self.command,
+            "parameters": json.dumps(given),
+            "input_fingerprint": fingerprint(sources),
+        }
+        identity = {_spelling(name): value for name, value in given.items()}
+        identity |= {
+            "the command": self.command,
+            "the input's contents": attrs["input_fingerprint"],
+        }
+        with Job(path, identity, overwrite=self.overwrite or replace, inputs=sources) as job:
+            self._job = job
+            if job.resumed:
+                output.note(f"Resuming the unfinished {job.output}")
+            if not job.finished:
+                writer.write(writer.as_dataset(build()).assign_attrs(attrs), job)
+        return open_store(path)
+
+    def remember(self, name: str, value: Any) -> Any:
+        """A value that was drawn at random or, in a resumed job, the one drawn at first."""
+        return self._job.remember(name, value) if self._job else value
+
+    def export(self, path: str, inputs: Sequence[Any], build: Callable[[], Any], **how: Any) -> Any:
+        """Build a map or coefficients, write them as FITS, and return them."""
+        sources = _expanded(inputs)
+        check_not_input(path, sources)
+        check_visible(sources)
+        with configure(scratch=os.path.dirname(files.resolve(path))):
+            result = build()
+        export.export(result, path, overwrite=self.overwrite, **how)
+        return result
+
+    def deliver(self, path: str, inputs: Sequence[Any], build: Callable[[], Any]) -> xr.DataArray:
+        """Write a map or coefficients: as FITS if the name says so, and otherwise as a store."""
+        if is_fits(path):
+            return self.export(path, inputs, build)
+        return next(iter(self.store(path, inputs, build).data_vars.values()))
+
+    def report(self, record: Mapping[str, Any], lines: Sequence[str]) -> None:
+        if self.as_json:
+            output.say_json(record)
+        else:
+            output.say(*lines)
+
+    def report_written(self, result: xr.DataArray, path: str, **more: Any) -> None:
+        sizes = ", ".join(f"{dim}: {size:,}" for dim, size in result.sizes.items())
+        facts = {
+            key: result.attrs[key]
+            for key in ("nside", "ordering", "seed", "units", "frame")
+            if key in result.attrs
+        }
+        if "ell" in result.dims:
+            facts["lmax"] = result.sizes["ell"] - 1
+        record = {"output": path, "kind": result.name, "sizes": dict(result.sizes), **facts, **more}
+        words = "".join(f", {key} {value}" for key, value in facts.items())
+        self.report(record, [f"Wrote {path}: {result.name} ({sizes}){words}."])
+
+
+def is_fits(path: str) -> bool:
+    return path.lower().removesuffix(".gz").endswith((".fits", ".fit", ".fts"))
+
+
+def check_not_input(path: str, sources: Sequence[str]) -> None:
+    """Refuse to write a file over an input, or into an input store."""
+    target = f"{files.resolve(path)}/"
+    if any(target.startswith(f"{files.resolve(source)}/") for source in sources):
+        raise OutputExistsError(f"The output {path} would change the input. Choose another output.")
+
+
+def _spelling(parameter: str) -> str:
+    return (
+        "the input"
+        if parameter == "source"
+        else f"--{parameter.removeprefix('to_').replace('_', '-')}"
+    )
+
+
+def _expanded(inputs: Sequence[Any]) -> list[str]:
+    return [files.resolve(path) for each in inputs if each for path in input_files(each)]
+
+
+def computes(command: Callable[..., Any]) -> Callable[..., Any]:
+    """Give a command the shared options, and call it with a Session on the chosen scheduler."""
+
+    @functools.wraps(command)
+    def wrapper(
+        scheduler: Any,
+        workers: Any,
+        threads: Any,
+        memory: Any,
+        overwrite: bool,
+        as_json: bool,
+        **own: Any,
+    ) -> Any:
+        name = click.get_current_context().command_path.partition(" ")[2]
+        with ExitStack() as stack:
+            client = stack.enter_context(cluster.scheduler(scheduler, workers, threads, memory))
+            if client:
+                _introduce(client)
+            if sys.stderr.isatty():
+                stack.enter_context(progress_bars())
+            return command(Session(name, dict(sorted(own.items())), overwrite, as_json), **own)
+
+    return _shared(wrapper)
+
+
+def _introduce(client: Any) -> None:
+    count = len(client.scheduler_info(n_workers=-1)["workers"])
+    waiting = "" if count else " The job starts when one joins; --memory says how large they are."
+    output.note(
+        f"Cluster of {count} workers, with a dashboard at {client.dashboard_link}.{waiting}"
+    )

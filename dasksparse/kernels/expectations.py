@@ -1,0 +1,53 @@
+"""Exact expectations for Gaussian fields, and the error theorem (Le Gia et al. 2018, section 5)."""
+
+import numpy as np
+
+from dasksparse.kernels.shrink import modes, shifted, tail_sums
+
+
+def expected(cl: np.ndarray, beta: np.ndarray, lam: np.ndarray) -> dict[str, np.ndarray]:
+    """Means over the ensemble, along (lam,) or (lam, ell).
+
+    A_ℓ²/(2C_ℓ) is a gamma variate of shape k = ℓ + ½. With t = λβ_ℓ and x = t²/(2C_ℓ), a degree
+    survives with probability Q(k, x) and has the squared error
+    (2ℓ + 1) C_ℓ P(k + 1, x) + t² Q(k, x).
+    """
+    from scipy.special import gammainc, gammaincc, poch
+
+    count = modes(cl.size)
+    k, t = count / 2, lam[:, None] * beta
+    with np.errstate(over="ignore"):
+        x = np.divide(t, np.sqrt(2 * cl), out=np.full(t.shape, np.inf), where=cl > 0) ** 2
+    survival = gammaincc(k, x)
+    capped = t * (t * survival)
+    mean_norm = np.sqrt(2 * cl) * poch(k, 0.5) * gammaincc(k + 0.5, x)  # over the survivors
+    energy = count * cl * gammaincc(k + 1, x) - 2 * t * mean_norm + capped
+    return {
+        "survival": survival,
+        "cl_regularized": np.maximum(energy, 0) / count,
+        "discrepancy": np.sum(count * cl * gammainc(k + 1, x) + capped, -1),
+        "sparsity": np.sum((1 - survival) * count, -1) / cl.size**2,
+        "degrees_kept": survival.sum(-1),
+    }
+
+
+def theorem(power: np.ndarray, beta: np.ndarray, epsilon: float) -> tuple[int, float]:
+    """The first ℓ* with Σ_{ℓ>ℓ*} E[A_ℓ²] ≤ ε²/4, and the bound ε/(2 (Σ_{ℓ≤ℓ*} β_ℓ²)^½)."""
+    ell_star = int(np.argmax(shifted(tail_sums(power)) <= epsilon**2 / 4))
+    return ell_star, float(epsilon / (2 * np.linalg.norm(beta[: ell_star + 1])))
+
+
+def largest_lam(cl: np.ndarray, beta: np.ndarray, epsilon: float) -> float:
+    """The λ at which the expected discrepancy is ε²: infinite if even a zero field is that close."""
+    from scipy.optimize import brentq
+
+    power = modes(cl.size) * cl
+    low = theorem(power, beta, epsilon)[1]
+    high = 100 * np.max(np.sqrt(power) / beta)
+
+    def excess(log_lam: float) -> float:
+        return expected(cl, beta, np.exp([log_lam]))["discrepancy"][0] / epsilon**2 - 1
+
+    if power.sum() <= epsilon**2 or excess(np.log(high)) <= 0:
+        return np.inf
+    return float(np.exp(brentq(excess, np.log(low), np.log(high), xtol=1e-13)))

@@ -1,0 +1,73 @@
+"""Lognormal fields s·(exp(g − σ_g²/2) − 1), cut at lmax, with a given expected spectrum."""
+
+from typing import NamedTuple
+
+import ducc0
+import numpy as np
+
+from dasksparse.errors import DasksparseError
+from dasksparse.kernels import fields, sht
+from dasksparse.kernels.draws import Gaussian
+from dasksparse.kernels.shrink import divide, modes
+
+
+def variance(cl: np.ndarray) -> float:
+    return float(np.sum(modes(cl.size) * cl) / (4 * np.pi))
+
+
+def _ring_count(lmax: int) -> int:
+    """Gauss–Legendre rings on which the powers of g up to the third do not alias."""
+    return 2 * lmax + 16
+
+
+class Lognormal(NamedTuple):
+    gaussian: Gaussian
+    factor: np.ndarray  # for each degree of exp(g − σ_g²/2) − 1
+
+    @classmethod
+    def with_spectrum(cls, cl: np.ndarray, shift: float, seed: int) -> "Lognormal":
+        """g has the correlation function log(1 + ξ/s²), as far as a spectrum up to lmax can.
+
+        The exponential then gives some degrees a little too much power, and gives power to those
+        that should have none. `factor` takes it out, degree by degree, which keeps isotropy.
+        """
+        count, orders = _ring_count(cl.size - 1), sht.Orders(0, 1, cl.size - 1)
+        theta, weights = ducc0.misc.GL_thetas(count), ducc0.misc.GL_weights(count, 1)
+        scale = np.sqrt(modes(cl.size) / (4 * np.pi))
+
+        def correlation(spectrum: np.ndarray) -> np.ndarray:
+            block = (spectrum * scale).astype(np.complex128)[None, None]
+            return sht.block_to_leg(block, theta, orders, 1)[0, :, 0].real
+
+        def spectrum(values: np.ndarray) -> np.ndarray:
+            leg = (values * weights).astype(np.complex128)[None, :, None]
+            return np.maximum(sht.leg_to_block(leg, theta, orders, 1)[0, 0].real / scale, 0)
+
+        relative = correlation(cl) / shift**2
+        if relative.min() <= -1:
+            raise DasksparseError(
+                f"No lognormal field with shift {shift:g} has this spectrum. The shift must "
+                f"exceed {shift * np.sqrt(-relative.min()):g}."
+            )
+        gaussian = spectrum(np.log1p(relative))
+        reached = spectrum(np.expm1(correlation(gaussian)))
+        return cls(Gaussian(gaussian, seed), np.sqrt(divide(cl, reached)))
+
+    def alm(self, realizations: np.ndarray, threads: int) -> np.ndarray:
+        """The fields as (realization, ell, m)."""
+        lmax = self.factor.size - 1
+        packed = fields.pack(self.gaussian.rows(realizations, slice(0, lmax + 1)))
+        count = _ring_count(lmax)
+        grid = np.empty((1, count, ducc0.fft.good_size(2 * count, True)))
+        options = {
+            "spin": 0,
+            "lmax": lmax,
+            "geometry": "GL",
+            "nthreads": sht.claim_threads(threads),
+        }
+        mean = variance(self.gaussian.cl) / 2
+        for field in packed[:, None]:
+            ducc0.sht.synthesis_2d(alm=field, map=grid, **options)
+            grid -= mean
+            ducc0.sht.analysis_2d(map=np.expm1(grid, out=grid), alm=field, **options)
+        return fields.unpack(packed, lmax) * self.factor[:, None]

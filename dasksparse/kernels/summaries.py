@@ -1,0 +1,59 @@
+"""Means, standard errors and quantiles of columns, from summaries that merge in a tree."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+# Order statistics kept for each column. Quantiles are exact up to this many values. Past it, each
+# level of the tree can move a quantile's rank by half of 1/SKETCH.
+SKETCH = 4096
+
+
+class Summary(NamedTuple):
+    total: int
+    mean: np.ndarray
+    squares: np.ndarray  # Σ (value − mean)²
+    sketch: np.ndarray  # sorted along its last axis, each entry standing for an equal share
+
+    @classmethod
+    def of(cls, values: np.ndarray) -> "Summary":
+        """Summarise the last axis."""
+        count, mean = values.shape[-1], values.mean(-1)
+        sketch = np.sort(values)
+        if count > SKETCH:
+            sketch = sketch[..., (_middles() * count).astype(int)]
+        return cls(count, mean, np.sum((values - mean[..., None]) ** 2, -1), sketch)
+
+    @classmethod
+    def merge(cls, parts: Sequence["Summary"]) -> "Summary":
+        count = sum(part.total for part in parts)
+        mean = np.sum([part.mean * (part.total / count) for part in parts], 0)
+        squares = np.sum([p.squares + p.total * (p.mean - mean) ** 2 for p in parts], 0)
+        return cls(count, mean, squares, _merge_sketches(parts, count))
+
+    def table(self, levels: np.ndarray) -> np.ndarray:
+        """The mean, its standard error and then the quantiles, along a new first axis."""
+        stderr = np.sqrt(self.squares / (self.total * (self.total - 1)))
+        method = "linear" if self.total <= SKETCH else "hazen"
+        quantiles = np.quantile(self.sketch, levels, axis=-1, method=method)  # type: ignore[call-overload]
+        return np.concatenate([[self.mean, stderr], quantiles])
+
+
+def _middles() -> np.ndarray:
+    return (np.arange(SKETCH) + 0.5) / SKETCH
+
+
+def _merge_sketches(parts: Sequence[Summary], count: int) -> np.ndarray:
+    lengths = [part.sketch.shape[-1] for part in parts]
+    shares = np.repeat([p.total / n for p, n in zip(parts, lengths, strict=True)], lengths)
+    out = np.empty((*parts[0].mean.shape, min(count, SKETCH)))
+    for column in np.ndindex(out.shape[:-1]):
+        values = np.concatenate([part.sketch[column] for part in parts])
+        if count <= SKETCH:
+            out[column] = np.sort(values)
+            continue
+        order = np.argsort(values)
+        weights = shares[order]
+        out[column] = np.interp(_middles() * count, np.cumsum(weights) - weights / 2, values[order])
+    return out

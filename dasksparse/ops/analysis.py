@@ -1,0 +1,145 @@
+"""From maps to coefficients."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dasksparse import model
+from dasksparse.errors import warn
+from dasksparse.kernels import fields, quadrature
+from dasksparse.kernels.parcels import Geometry
+from dasksparse.kernels.quadrature import Stopping
+from dasksparse.kernels.shrink import divide
+from dasksparse.ops import blocked, plan, spin
+from dasksparse.ops.ordering import in_ordering
+from dasksparse.runtime.blocks import PART, apply, entry, map_blocks, split_tiles
+from dasksparse.runtime.graphs import CHECKPOINT, WHOLE
+
+_CONVERGENCE = np.dtype([("iterations", "i8"), ("residual", "f8"), ("converged", "?")])
+
+
+def analyze(
+    map: xr.DataArray,
+    lmax: int | None = None,
+    *,
+    iterations: int | None = None,
+    tol: float | None = None,
+    blank: str = "refuse",
+    scalar: bool = False,
+) -> xr.DataArray:
+    """The coefficients a_ℓm of a map, equal to `healpy.map2alm` at the same iteration count.
+
+    lmax: by default 2·nside, the most that HEALPix resolves well.
+    iterations: by default 3. With `tol` it is the cap, by default 100.
+    tol: iterate until an update is this small relative to the coefficients. The result then has
+        the coordinates `converged`, `iterations` and `residual`, and a miss gives a warning.
+    blank: "refuse" raises when the computation meets blank pixels, and "zero" fills them.
+    scalar: transform Q and U as scalars. Otherwise I, Q, U along `field` give T, E, B.
+    """
+    pixels, grid, labels = map_blocks(map)
+    lmax = checked_lmax(lmax, grid.nside)
+    stopping = _stopping(iterations, tol)
+    fill = model.check_choice("blank", blank, ["refuse", "zero"]) == "zero"
+    if not scalar:
+        spin.check_stokes(labels)
+
+    def transform(part: xr.Variable, components: int) -> tuple[xr.Variable, xr.Variable]:
+        return _analyze(part, Geometry(grid.nside, lmax, components), stopping, fill)
+
+    ring = in_ordering(pixels, grid, "RING")
+    (tiles, reports), labels = spin.by_spin(
+        transform, ring, labels, spin.TO_HARMONIC, lmax=lmax, scalar=scalar
+    )
+    alm = labels.alm(tiles.data)
+    if tol is None:
+        return alm
+    state = apply(
+        _convergence, reports, dtype=_CONVERGENCE, name=CHECKPOINT + "convergence", tol=tol
+    )
+    return alm.assign_coords({name: entry(state, name) for name in _CONVERGENCE.names or ()})
+
+
+def checked_lmax(lmax: Any, nside: int) -> int:
+    lmax = model.check_lmax(2 * nside if lmax is None else lmax)
+    if lmax > 2 * nside:
+        warn(
+            f"HEALPix at nside {nside} resolves degrees up to {2 * nside} well. With lmax {lmax} "
+            "the coefficients can be wrong by several per cent, and the analysis is slower."
+        )
+    return lmax
+
+
+def _stopping(iterations: int | None, tol: float | None) -> Stopping:
+    if tol is None:
+        return Stopping(
+            model.check_integer("iterations", 3 if iterations is None else iterations, 0, 10_000)
+        )
+    cap = model.check_integer("iterations", 100 if iterations is None else iterations, 1, 10_000)
+    return Stopping(cap, model.check_number("tol", tol, high=0.1, positive=True))
+
+
+def _analyze(
+    pixels: xr.Variable, geometry: Geometry, stopping: Stopping, fill: bool
+) -> tuple[xr.Variable, xr.Variable]:
+    local = quadrature.is_local(geometry.nside, geometry.lmax)
+    must_be_whole = bool(stopping.tol) and not local
+    threads = plan.whole_threads("Analysis", pixels, geometry, must_be_whole=must_be_whole)
+    if threads is None and local:
+        return blocked.analyze(pixels, geometry, stopping, fill=fill)
+    if threads is None:
+        return _iterate_in_blocks(pixels, geometry, stopping.iterations, fill)
+    square = {"ell": (geometry.lmax + 1,), "m": (geometry.lmax + 1,)}
+    both = apply(
+        _analyze_whole,
+        pixels,
+        name=WHOLE + "analyze",
+        concatenate=False,
+        geometry=geometry,
+        stopping=stopping,
+        fill=fill,
+        threads=threads,
+    )
+    tiles = split_tiles(entry(both, "alm", square, np.complex128))
+    return tiles, entry(both, "report", {PART: (3,)}, np.float64)
+
+
+def _analyze_whole(
+    chunks: list[np.ndarray], geometry: Geometry, stopping: Stopping, fill: bool, threads: int
+) -> dict[str, np.ndarray]:
+    nside, lmax, components = geometry
+
+    def one(index: tuple) -> tuple[np.ndarray, np.ndarray]:
+        pieces = [chunk[index] for chunk in chunks]
+        alm, report = fields.analyze(pieces, nside, lmax, stopping, threads, fill=fill)
+        return alm, np.tile(report, (components, 1))
+
+    alm, report = spin.each_field(one, chunks[0].shape[:-1], components)
+    return {"alm": alm, "report": report}
+
+
+def _iterate_in_blocks(
+    pixels: xr.Variable, geometry: Geometry, iterations: int, fill: bool
+) -> tuple[xr.Variable, xr.Variable]:
+    """Σ_k (−E)^k a₀ with a pair of full transforms for each term."""
+    alm, reports = blocked.analyze(pixels, geometry, Stopping(0), fill=fill)
+    step = alm
+    for _ in range(iterations):
+        again = blocked.synthesize(step, geometry)
+        step = step - blocked.analyze(again, geometry, Stopping(0), fill=True)[0]
+        alm = alm + step
+    return alm, reports
+
+
+def _convergence(reports: np.ndarray, tol: float) -> np.ndarray:
+    state = np.empty(reports.shape[:-1], _CONVERGENCE)
+    state["iterations"] = reports[..., 0]
+    state["residual"] = np.sqrt(divide(reports[..., 1], reports[..., 2]))
+    state["converged"] = state["residual"] <= tol
+    if not state["converged"].all():
+        warn(
+            f"The analysis stopped after {state['iterations'].max()} iterations with an update of "
+            f"{state['residual'].max():.1e}, above tol = {tol:g}. Allow more iterations, or "
+            "lower lmax."
+        )
+    return state

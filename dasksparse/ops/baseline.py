@@ -1,0 +1,69 @@
+"""The ℓ1 method that thresholds single coefficients. It depends on the axes: a baseline."""
+
+import numpy as np
+import xarray as xr
+
+from dasksparse.kernels import shrink, tiles
+from dasksparse.ops import plan
+from dasksparse.runtime.blocks import apply, entry, positions
+from dasksparse.runtime.graphs import CHECKPOINT, reread
+
+_SUMS = np.dtype([("energy", "f8"), ("discrepancy", "f8"), ("overlap", "f8"), ("count", "f8")])
+
+
+def solve(
+    observed: xr.Variable, beta: xr.Variable, lam: xr.Variable, scale: str, *, real: bool
+) -> dict[str, xr.Variable]:
+    """The variables of `regularize` that depend on the method."""
+    place = positions(observed)
+    columns = {"ell": None, "m": (4,) * len(observed.chunksizes["m"])}
+    shares = apply(_shares, observed, beta, lam, *place, core=columns, real=real)
+    rows = apply(_add_shares, shares, core=["ell"], dtype=_SUMS).chunk({"ell": -1})
+    sums = apply(np.asarray, rows, core=["ell"], dtype=_SUMS, name=CHECKPOINT + "l1")
+    summary = apply(_summary, sums, beta, lam, dtype=shrink.SUMMARY, scale=scale)
+    found = {name: entry(summary, name) for name in shrink.SUMMARY.names or ()}
+    source = observed if plan.can_hold(observed, 3) else reread(observed, after=summary)
+    inputs = (source, beta, lam, found["gamma"], *place)
+    return found | {
+        "alm": apply(_shrink, *inputs, core=["ell", "m"], dtype=np.complex128, real=real),
+        "norm_regularized": entry(sums, "energy", ["ell"]) ** 0.5,
+    }
+
+
+def _shares(
+    tile: np.ndarray, beta: np.ndarray, lam: np.ndarray, ell: np.ndarray, m: np.ndarray, real: bool
+) -> np.ndarray:
+    shrunk = tiles.shrink_l1(tile, np.asarray(lam)[..., None] * beta, ell, m, real=real)
+    return tiles.compare(tile, shrunk, ell, m, real=real)
+
+
+def _add_shares(shares: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(shares.reshape(*shares.shape[:-1], -1, 4).sum(-2)).view(_SUMS)[
+        ..., 0
+    ]
+
+
+def _summary(sums: np.ndarray, beta: np.ndarray, lam: np.ndarray, scale: str) -> np.ndarray:
+    summary = shrink.Totals(
+        discrepancy=sums["discrepancy"].sum(-1),
+        energy=sums["energy"].sum(-1),
+        overlap=sums["overlap"].sum(-1),
+        hybrid_norm=np.sum(beta * np.sqrt(sums["energy"]), -1),
+        degrees_kept=np.count_nonzero(sums["count"], -1),
+        sparsity=1 - sums["count"].sum(-1) / sums.shape[-1] ** 2,
+    ).summary(lam, scale)
+    shrink.warn_if_empty(summary)
+    return summary
+
+
+def _shrink(
+    tile: np.ndarray,
+    beta: np.ndarray,
+    lam: np.ndarray,
+    gamma: np.ndarray,
+    ell: np.ndarray,
+    m: np.ndarray,
+    real: bool,
+) -> np.ndarray:
+    shrunk = tiles.shrink_l1(tile, np.asarray(lam)[..., None] * beta, ell, m, real=real)
+    return tiles.scale(shrunk, np.asarray(gamma)[..., None], ell, m)

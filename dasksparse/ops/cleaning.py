@@ -1,0 +1,102 @@
+"""Preparing a map: its monopole and dipole, and its blank pixels."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import xarray as xr
+
+from dasksparse.errors import DasksparseError
+from dasksparse.kernels import healpix
+from dasksparse.model import Grid, Labels
+from dasksparse.ops import plan, spin
+from dasksparse.runtime.blocks import PART, apply, map_blocks, spans_of
+from dasksparse.runtime.graphs import CHECKPOINT, reread
+
+# Pixels at a time, so that their unit vectors stay small.
+_STRIDE = 2**16
+
+
+def remove_monopole(map: xr.DataArray) -> xr.DataArray:
+    """Subtract the mean of the seen pixels. Blank pixels become NaN; Q and U stay as they are."""
+    return _remove(map, terms=1)
+
+
+def remove_dipole(map: xr.DataArray) -> xr.DataArray:
+    """Subtract the monopole and dipole that fit the seen pixels best, as `remove_monopole` does."""
+    return _remove(map, terms=4)
+
+
+def fill_blanks(map: xr.DataArray) -> xr.DataArray:
+    """The map with zeros for its blank pixels."""
+    pixels, grid, labels = map_blocks(map)
+    return labels.map(apply(_fill, pixels, core=["cells"], dtype=pixels.dtype).data, grid)
+
+
+def _fill(pixels: np.ndarray) -> np.ndarray:
+    return np.where(healpix.is_blank(pixels), 0, pixels)
+
+
+def _remove(sky: xr.DataArray, terms: int) -> xr.DataArray:
+    pixels, grid, labels = map_blocks(sky)
+    chunks = pixels.chunksizes["cells"]
+    spans = spans_of(chunks, "cells")
+    shares = {"cells": (terms * (terms + 1),) * len(chunks)}
+    sums = apply(_normal_equations, pixels, spans, core=shares, grid=grid, terms=terms)
+    fitted = apply(
+        _solve,
+        sums,
+        _is_scalar(labels),
+        core={PART: (terms,)},
+        name=CHECKPOINT + "multipoles",
+        terms=terms,
+    )
+    source = pixels if plan.can_hold(pixels, 6) else reread(pixels, after=fitted)
+    return labels.map(apply(_subtract, source, fitted, spans, core=["cells"], grid=grid).data, grid)
+
+
+def _is_scalar(labels: Labels) -> xr.Variable:
+    scalar = [name not in ("Q", "U") for name in spin.field_names(labels)]
+    return (
+        xr.Variable("field", scalar)
+        if scalar and "field" in labels.dims
+        else xr.Variable((), all(scalar))
+    )
+
+
+def _pieces(span: np.ndarray, grid: Grid, terms: int) -> Iterator[tuple[slice, np.ndarray]]:
+    """Parts of a chunk, each with the values (pixel, term) of 1, x, y and z on it."""
+    cells = span.item()
+    for start in range(cells.start, cells.stop, _STRIDE):
+        stop = min(start + _STRIDE, cells.stop)
+        basis = np.ones((stop - start, terms))
+        if terms > 1:
+            basis[:, 1:] = healpix.unit_vectors(grid.nside, grid.ordering, start, stop)
+        yield slice(start - cells.start, stop - cells.start), basis
+
+
+def _normal_equations(pixels: np.ndarray, span: np.ndarray, grid: Grid, terms: int) -> np.ndarray:
+    """The chunk's share of the matrix, with the right-hand side as its last column, flattened."""
+    out = np.zeros((*pixels.shape[:-1], terms, terms + 1))
+    for part, basis in _pieces(span, grid, terms):
+        seen = ~healpix.is_blank(pixels[..., part])
+        out[..., :-1] += (basis.T * seen[..., None, :]) @ basis
+        out[..., -1] += np.where(seen, pixels[..., part], 0) @ basis
+    return out.reshape(*pixels.shape[:-1], -1)
+
+
+def _solve(sums: np.ndarray, scalar: np.ndarray, terms: int) -> np.ndarray:
+    system = sums.reshape(*sums.shape[:-1], -1, terms, terms + 1).sum(-3)
+    matrix, right = system[..., :-1], system[..., -1:]
+    if (np.linalg.matrix_rank(matrix, rtol=1e-12) < terms).any():
+        raise DasksparseError(
+            f"The {matrix[..., 0, 0].min():.0f} seen pixels do not determine a "
+            f"{'dipole' if terms > 1 else 'monopole'}. Give more of the sky, or leave it in."
+        )
+    return np.linalg.solve(matrix, right)[..., 0] * np.asarray(scalar)[..., None]
+
+
+def _subtract(pixels: np.ndarray, fitted: np.ndarray, span: np.ndarray, grid: Grid) -> np.ndarray:
+    out = np.where(healpix.is_blank(pixels), np.nan, pixels).astype(np.float64)
+    for part, basis in _pieces(span, grid, fitted.shape[-1]):
+        out[..., part] -= fitted @ basis.T
+    return out

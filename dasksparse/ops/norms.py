@@ -1,0 +1,84 @@
+"""Degree norms and power spectra: one streaming pass over the coefficients."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dasksparse import model
+from dasksparse.errors import DasksparseError
+from dasksparse.kernels import tiles
+from dasksparse.kernels.shrink import modes
+from dasksparse.model import Labels
+from dasksparse.runtime.blocks import alm_blocks, apply, degree_blocks, pick, positions
+from dasksparse.runtime.graphs import CHECKPOINT
+
+
+def degree_norms(alm: xr.DataArray) -> xr.DataArray:
+    """A_ℓ = (Σ_{m=−ℓ…ℓ} |a_ℓm|²)^½, which does not depend on the axes."""
+    variable, labels = alm_blocks(alm)
+    return labels.per_degree(norms_of(variable).data, "norm", long_name="degree norm")
+
+
+def power_spectrum(alm: xr.DataArray, kind: str = "cl") -> xr.DataArray:
+    """C_ℓ = A_ℓ²/(2ℓ + 1) as `healpy.alm2cl` gives it, or with "dl", D_ℓ = ℓ(ℓ + 1) C_ℓ/2π."""
+    variable, labels = alm_blocks(alm)
+    ell = np.arange(variable.sizes["ell"])
+    factor = 1 / modes(ell.size)
+    if model.check_choice("kind", kind, ["cl", "dl"]) == "dl":
+        factor *= ell * (ell + 1) / (2 * np.pi)
+    spectrum = norms_of(variable).data ** 2 * factor
+    long_name = f"power spectrum {kind[0].upper()}_ℓ"
+    return labels.per_degree(spectrum, kind, long_name=long_name, units=model.squared(labels.units))
+
+
+def norms_of(variable: xr.Variable) -> xr.Variable:
+    columns = (1,) * len(variable.chunksizes["m"])
+    shares = apply(_share, variable, *positions(variable), core={"ell": None, "m": columns})
+    power = apply(np.sum, shares, core=["ell"], axis=-1).chunk({"ell": -1})
+    return apply(_root, power, core=["ell"], name=CHECKPOINT + "norms")
+
+
+def _share(tile: np.ndarray, ell: np.ndarray, m: np.ndarray) -> np.ndarray:
+    return tiles.power(tile, ell, m)[..., None]
+
+
+def _root(power: np.ndarray) -> np.ndarray:
+    return np.sqrt(checked_degrees(power, "The coefficients' power"))
+
+
+def checked_degrees(values: np.ndarray, name: str, positive: bool = False) -> np.ndarray:
+    """`values` (…, ell), if all are finite and not negative."""
+    good = np.isfinite(values) & (values > 0 if positive else values >= 0)
+    if not good.all():
+        place = tuple(np.argwhere(~good)[0])
+        raise DasksparseError(
+            f"{name} must be finite and {'above 0' if positive else '0 or more'}, but is "
+            f"{values[place]:g} at ℓ = {place[-1]}. Correct that degree, or lower lmax."
+        )
+    return values
+
+
+def as_norms(obj: Any) -> tuple[xr.Variable, Labels]:
+    """The norms (…, ell) of coefficients, or norms that the user gives."""
+    obj = pick(obj, "alm")
+    if isinstance(obj, xr.DataArray) and ("m" in obj.dims or "m" in obj.coords):
+        variable, labels = alm_blocks(obj)
+        return norms_of(variable), labels
+    if isinstance(obj, np.ndarray | list | tuple) and np.ndim(obj) == 1:
+        obj = xr.DataArray(np.asarray(obj), dims="ell")
+    if not isinstance(obj, xr.DataArray) or "ell" not in obj.dims or obj.dtype.kind not in "fiu":
+        raise DasksparseError(
+            f"Expected coefficients or real degree norms along 'ell', but got "
+            f"{model.describe(obj)}. Use degree_norms(alm)."
+        )
+    if obj.name in ("cl", "dl"):
+        raise DasksparseError("This is a spectrum. Give degree norms, A_ℓ = √((2ℓ + 1) C_ℓ).")
+    if obj.chunks is None:
+        checked_degrees(obj.transpose(..., "ell").values, "A degree norm")
+    variable, labels = degree_blocks(obj)
+    return apply(_checked_norms, variable, core=["ell"]), labels
+
+
+def _checked_norms(norms: np.ndarray) -> np.ndarray:
+    return checked_degrees(norms, "A degree norm")

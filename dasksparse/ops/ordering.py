@@ -1,0 +1,49 @@
+"""RING and NESTED."""
+
+from functools import lru_cache
+
+import numpy as np
+import xarray as xr
+
+from dasksparse.kernels import healpix
+from dasksparse.model import Grid
+from dasksparse.ops import blocked, plan
+from dasksparse.runtime.blocks import apply, map_blocks, spans_of
+
+
+def reorder(map: xr.DataArray, ordering: str) -> xr.DataArray:
+    """The same map in "RING" or "NESTED" ordering."""
+    pixels, grid, labels = map_blocks(map)
+    target = Grid(grid.nside, ordering)
+    return labels.map(in_ordering(pixels, grid, target.ordering).data, target)
+
+
+def in_ordering(pixels: xr.Variable, grid: Grid, ordering: str) -> xr.Variable:
+    if grid.ordering == ordering:
+        return pixels
+    chunks = pixels.chunksizes["cells"]
+    # Ample room is asked for, since a transform in blocks may be running alongside.
+    if not plan.can_hold(pixels, 6):
+        return blocked.reorder(pixels, grid)
+    whole = pixels.chunk({"cells": -1})
+    target = Grid(grid.nside, ordering)
+    gathered = apply(
+        _gather,
+        whole,
+        spans_of(chunks, "piece"),
+        core={"piece": chunks},
+        dtype=pixels.dtype,
+        target=target,
+    )
+    return xr.Variable(pixels.dims, gathered.data)
+
+
+def _gather(whole: np.ndarray, span: np.ndarray, target: Grid) -> np.ndarray:
+    cells = span.item()
+    small = cells.stop - cells.start == target.npix
+    renumber = _renumber_small if small else healpix.renumber
+    return whole.take(renumber(target.nside, target.ordering, cells.start, cells.stop), axis=-1)
+
+
+# The maps of an ensemble share one permutation.
+_renumber_small = lru_cache(maxsize=2)(healpix.renumber)

@@ -1,0 +1,144 @@
+"""Checking what users give for each degree or each field, and matching it with the data."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dasksparse import model
+from dasksparse.errors import DasksparseError
+from dasksparse.model import Labels
+from dasksparse.ops.norms import checked_degrees
+from dasksparse.runtime.blocks import apply
+
+
+def per_degree(name: str, value: Any, lmax: int, *, positive: bool = False) -> xr.DataArray:
+    """A number, a function of ℓ, an array from ℓ = 0 or a DataArray, as values for ℓ = 0…lmax."""
+    ell = np.arange(lmax + 1)
+    if callable(value):
+        with np.errstate(all="ignore"):
+            value = value(ell.astype(np.float64))
+    if not isinstance(value, xr.DataArray):
+        try:
+            if np.iscomplexobj(value):
+                raise TypeError
+            value = np.ma.filled(np.ma.asarray(value, np.float64), np.nan)
+        except (TypeError, ValueError):
+            raise DasksparseError(f"{name} must be real numbers, not {value!r}.") from None
+        if value.ndim > 1:
+            raise DasksparseError(
+                f"{name} has shape {value.shape}. Give one value for each degree or, for several "
+                "fields, a DataArray with named dimensions."
+            )
+        value = xr.DataArray(value, dims=["ell"][: value.ndim])
+    if set(value.dims) & {"m", "cells"} or value.dtype.kind not in "fiu":
+        raise DasksparseError(
+            f"{name} must be real values along 'ell', not {model.describe(value)}."
+        )
+    if value.name == "dl":
+        raise DasksparseError(f"{name} is D_ℓ. Give C_ℓ, which is 2π D_ℓ/(ℓ(ℓ + 1)).")
+    if "ell" not in value.dims:
+        value = value.drop_vars("ell", errors="ignore").expand_dims(ell=ell)
+    elif "ell" not in value.coords:
+        value = value.assign_coords(ell=np.arange(value.sizes["ell"]))
+    if (missing := np.setdiff1d(ell, value["ell"])).size:
+        raise DasksparseError(
+            f"{name} has no value for ℓ = {missing[0]}, and must cover ℓ = 0 to lmax = {lmax}. "
+            f"Extend it{', or lower lmax' if missing[0] else ''}."
+        )
+    if not value.indexes["ell"].is_unique:
+        raise DasksparseError(f"{name} gives some degrees twice. Give each once.")
+    value = value.sel(ell=ell).transpose(..., "ell").astype(np.float64)
+    check = partial(checked_degrees, name=name, positive=positive)
+    if value.chunks is None:
+        check(value.values)
+        return value
+    checked = apply(check, value.variable.chunk({"ell": -1}), core=["ell"], name="checked")
+    return value.copy(data=checked.data)
+
+
+def last_degree(values: Any) -> int:
+    """The highest ℓ of a spectrum."""
+    if isinstance(values, xr.DataArray) and "ell" in values.dims and values.sizes["ell"]:
+        return model.check_lmax(values["ell"].values.max())
+    if isinstance(values, np.ndarray | list | tuple) and np.ndim(values) == 1 and len(values):
+        return len(values) - 1
+    raise DasksparseError(
+        f"Expected a spectrum, C_ℓ from ℓ = 0, but got {model.describe(values)}. Read one with "
+        "read_spectrum(path), or give a flat array."
+    )
+
+
+def one_per_degree(name: str, value: Any, lmax: int, *, positive: bool = False) -> np.ndarray:
+    """As `per_degree`, where all fields share the values. Lazy values are computed."""
+    values = per_degree(name, value, lmax, positive=positive)
+    if values.ndim > 1:
+        raise DasksparseError(f"{name} must have 'ell' as its only dimension, not {values.dims}.")
+    return values.values
+
+
+def weights(beta: Any, lmax: int) -> xr.DataArray:
+    return per_degree("beta", 1.0 if beta is None else beta, lmax, positive=True)
+
+
+def shared_weights(beta: Any, lmax: int) -> np.ndarray:
+    return one_per_degree("beta", 1.0 if beta is None else beta, lmax, positive=True)
+
+
+def per_field(name: str, value: Any, dim: str, high: float = np.inf) -> xr.DataArray:
+    """A number, a list (along a new dimension `dim`) or a DataArray, from 0 to `high`."""
+    if isinstance(value, xr.DataArray):
+        if set(value.dims) & set(model.CORE_DIMS):
+            raise DasksparseError(f"{name} is one number for a whole field. Put ℓ into beta.")
+        if dim in value.dims and value.ndim > 1:
+            raise DasksparseError(f"The dimension {dim!r} is for a flat list. Rename it in {name}.")
+        if value.chunks is None:
+            return value.copy(data=model.check_numbers(name, value.values, high=high))
+        check = partial(model.check_numbers, name, high=high)
+        return value.copy(data=apply(check, value.variable, name="checked").data)
+    values = model.check_numbers(name, value, high=high)
+    if values.ndim > 1:
+        raise DasksparseError(f"{name} must be a number, a flat list or a DataArray.")
+    return xr.DataArray(values, {dim: values}) if values.ndim else xr.DataArray(values)
+
+
+def matched(
+    name: str, value: xr.DataArray, data: xr.Variable, labels: Labels
+) -> tuple[xr.Variable, Labels]:
+    """Line `value` up with the leading dimensions of `data`, and add those that it brings."""
+    coords = dict(labels.coords or {})
+    for dim in labels.dims:
+        if dim not in value.dims:
+            continue
+        if dim in coords and dim in value.indexes:
+            have, wanted = value.indexes[dim], coords[dim].values
+            if not np.array_equal(have, wanted):
+                if not have.is_unique or not np.isin(wanted, have).all():
+                    raise DasksparseError(
+                        f"{name} is labelled {have.values} along {dim!r}, but the data {wanted}. "
+                        "Give a value for each."
+                    )
+                value = value.sel({dim: wanted})
+        elif dim in data.dims and value.sizes[dim] != data.sizes[dim]:
+            raise DasksparseError(
+                f"{name} has {value.sizes[dim]} values along {dim!r}, but the data have "
+                f"{data.sizes[dim]}. Give a value for each."
+            )
+    new = [dim for dim in value.dims if dim not in (*labels.dims, *model.CORE_DIMS)]
+    coords |= {dim: value[dim].variable for dim in new if dim in value.coords}
+    coords = {key: c for key, c in coords.items() if key not in new or c.ndim}
+    variable = value.variable.to_base_variable()
+    if new:  # One at a time, so that blocks do not grow.
+        variable = variable.chunk(dict.fromkeys(new, 1))
+    return variable, replace(labels, dims=(*labels.dims, *new), coords=coords)
+
+
+def check_free(labels: Labels, *dims: str) -> None:
+    for dim in dims:
+        if dim in labels.dims:
+            raise DasksparseError(
+                f"The data already have a dimension {dim!r}, a name that the result needs. Select "
+                "along it, or rename it."
+            )

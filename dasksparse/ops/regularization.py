@@ -1,0 +1,159 @@
+"""Sparse isotropic regularization: decide from the degree norms, then scale each degree."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dasksparse import model, variables
+from dasksparse.errors import DasksparseError
+from dasksparse.kernels import choose, shrink
+from dasksparse.model import Labels
+from dasksparse.ops import baseline, parameters, plan
+from dasksparse.ops.norms import norms_of
+from dasksparse.runtime.blocks import alm_blocks, apply, entry, lazy, scale_degrees
+from dasksparse.runtime.budget import STREAM_BYTES, Budget
+from dasksparse.runtime.graphs import reread
+
+SCALES = ("none", "norm", "optimal")
+METHODS = ("group", "l1", "l1-real")
+
+RULES: dict[str, Callable[..., np.ndarray]] = {
+    "lam": choose.as_given,
+    "sigma": choose.for_sigma,
+    "kappa": choose.for_kappa,
+    "sparsity": choose.for_sparsity,
+    "degrees": choose.for_degrees,
+    "noise": choose.for_noise,
+}
+
+
+def regularize(
+    alm: xr.DataArray,
+    *,
+    lam: Any = None,
+    sigma: Any = None,
+    kappa: Any = None,
+    sparsity: Any = None,
+    degrees: Any = None,
+    noise: Any = None,
+    beta: Any = None,
+    scale: str = "none",
+    method: str = "group",
+) -> xr.Dataset:
+    """Minimise ½‖a − a^o‖₂² + λ Σ_ℓ β_ℓ A_ℓ (Le Gia et al. 2018, Proposition 3.1).
+
+    The solution is a^r_ℓm = α_ℓ a^o_ℓm with α_ℓ = max(0, 1 − λβ_ℓ/A_ℓ). Choose λ in one way:
+
+    lam: λ itself.
+    sigma: the smallest hybrid norm with ‖a^r − a^o‖₂ ≤ σ.
+    kappa: the smallest discrepancy with ‖a^r‖₁,₂ ≤ κ.
+    sparsity: the smallest λ that zeroes this fraction of the (L + 1)² coefficients.
+    degrees: the smallest λ that keeps at most this many degrees.
+    noise: a noise spectrum N_ℓ; λ minimises `risk`, Stein's estimate of the error.
+
+    Each field gets its own λ. A list adds the dimension `lam` (for `lam`) or `target`, and a
+    DataArray is matched with the leading dimensions by name.
+
+    beta: positive weights, as a number, an array from ℓ = 0 or a function of ℓ. By default 1.
+    scale: multiply the result by γ = 1 ("none"), by the γ that restores the L2 norm ("norm"), or
+        by the γ that minimises the discrepancy ("optimal").
+    method: "group", or a baseline that thresholds single coefficients and so depends on the
+        axes: "l1" in the complex basis and "l1-real" in the real one. They take `lam` only.
+    """
+    tiles, labels = alm_blocks(alm)
+    lmax = tiles.sizes["ell"] - 1
+    model.check_choice("scale", scale, SCALES)
+    model.check_choice("method", method, METHODS)
+    given = dict(zip(RULES, (lam, sigma, kappa, sparsity, degrees, noise), strict=True))
+    rule = one_rule(given, method)
+    parameters.check_free(labels, "lam", "target")
+    Budget.current().require("Regularization", STREAM_BYTES / 2)
+    weights, labels = parameters.matched("beta", parameters.weights(beta, lmax), tiles, labels)
+    target, labels = parameters.matched(rule, _target(rule, given[rule], lmax), tiles, labels)
+
+    norms = norms_of(tiles)
+    if method == "group":
+        found = _group(tiles, norms, weights, target, rule, scale)
+    else:
+        found = baseline.solve(tiles, weights, target, scale, real=method == "l1-real")
+    found |= {"beta": weights, "norm_observed": norms}
+    if rule == "lam" and "lam" in target.dims:
+        found["lam"] = xr.Variable("lam", np.asarray(lam, np.float64))
+    return _labelled(found, labels, method=method, rule=rule, scale=scale, lmax=lmax)
+
+
+def one_rule(given: dict[str, Any], method: str = "group") -> str:
+    """The one way of choosing λ among those that are not None."""
+    rules = [name for name, value in given.items() if value is not None]
+    if len(rules) != 1:
+        problem = f"not by {' and '.join(rules)} at once" if rules else "and none was given"
+        raise DasksparseError(f"Choose λ by exactly one of {', '.join(RULES)}, {problem}.")
+    if method != "group" and rules != ["lam"]:
+        raise DasksparseError(f"The method {method} takes lam only, not {rules[0]}.")
+    return rules[0]
+
+
+def _target(rule: str, value: Any, lmax: int) -> xr.DataArray:
+    if rule == "noise":
+        return parameters.per_degree("The noise spectrum", value, lmax)
+    high = 1 if rule == "sparsity" else np.inf
+    target = parameters.per_field(rule, value, "lam" if rule == "lam" else "target", high)
+    if rule == "degrees" and target.chunks is None and (target % 1).any():
+        raise DasksparseError(f"degrees must be a whole number, not {value!r}.")
+    return target
+
+
+def _group(
+    tiles: xr.Variable,
+    norms: xr.Variable,
+    beta: xr.Variable,
+    target: xr.Variable,
+    rule: str,
+    scale: str,
+) -> dict[str, xr.Variable]:
+    # Each field is scaled as soon as its own norms are known. The small results come from a second
+    # look at the norms, many fields at a time, which spares a dozen tasks for each field.
+    factor = apply(_factor, norms, beta, target, core=["ell"], rule=rule, scale=scale)
+    gamma = apply(_gamma, norms, beta, target, rule=rule, scale=scale)
+    source = tiles if plan.can_hold(tiles, 3) else reread(tiles, after=factor)
+
+    norms = xr.Variable(norms.dims, lazy(norms, merge=True))
+    summary = apply(_solve, norms, beta, target, dtype=shrink.SUMMARY, rule=rule, scale=scale)
+    found = {name: entry(summary, name) for name in shrink.SUMMARY.names or ()}
+    alpha = apply(shrink.alpha, norms, beta, found["lam"], core=["ell"])
+    if rule == "noise":
+        found["risk"] = apply(choose.risk, norms, beta, target, found["lam"])
+    return found | {
+        "alm": scale_degrees(source, factor),
+        "gamma": gamma,
+        "alpha": alpha,
+        "norm_regularized": apply(np.multiply, alpha, norms, core=["ell"]),
+    }
+
+
+def _solve(
+    norms: np.ndarray, beta: np.ndarray, target: np.ndarray, rule: str, scale: str
+) -> np.ndarray:
+    lam = RULES[rule](norms, beta, np.asarray(target))
+    return shrink.totals(norms, beta, lam).summary(lam, scale)
+
+
+def _gamma(norms: np.ndarray, beta: np.ndarray, target: np.ndarray, **how: str) -> np.ndarray:
+    return _solve(norms, beta, target, **how)["gamma"]
+
+
+def _factor(norms: np.ndarray, beta: np.ndarray, target: np.ndarray, **how: str) -> np.ndarray:
+    solution = _solve(norms, beta, target, **how)
+    shrink.warn_if_empty(solution)
+    return solution["gamma"][..., None] * shrink.alpha(norms, beta, solution["lam"])
+
+
+def _labelled(found: dict[str, xr.Variable], labels: Labels, **attrs: Any) -> xr.Dataset:
+    ordered = {
+        name: found[name].transpose(*labels.dims, ..., missing_dims="ignore")
+        for name in variables.SCHEMA
+        if name in found
+    }
+    return variables.result(ordered, labels, kind="regularized", **attrs)

@@ -1,0 +1,99 @@
+"""Errors on the map: the paper's Table 1."""
+
+import numpy as np
+import xarray as xr
+
+from dasksparse import model, variables
+from dasksparse.errors import DasksparseError
+from dasksparse.kernels import healpix
+from dasksparse.model import Grid, Labels
+from dasksparse.ops import parameters, plan, spin
+from dasksparse.ops.ordering import in_ordering
+from dasksparse.ops.synthesis import synthesize
+from dasksparse.runtime.blocks import apply, entry, map_blocks
+from dasksparse.runtime.graphs import CHECKPOINT, SPILL, reread
+
+_NAMES = ("l2_error", "linf_error", "l2_error_unscaled", "linf_error_unscaled")
+_ERRORS = np.dtype([(name, "f8") for name in _NAMES])
+
+
+def map_errors(
+    map: xr.DataArray,
+    fit: xr.Dataset,
+    *,
+    fourier: xr.DataArray | None = None,
+    scalar: bool = False,
+) -> xr.Dataset:
+    """The L2 and L∞ errors of a regularized field against a map, over its seen pixels.
+
+    L2 is (4π/npix Σ_p error_p²)^½ and L∞ is the largest |error_p|. One synthesis gives both for the
+    field as it stands in `fit`, and for that field divided by γ.
+
+    fourier: the observed coefficients, to add the errors of their plain reconstruction.
+    scalar: as in `analyze`. Otherwise the errors of I, Q and U lie along `stokes`.
+    """
+    if not isinstance(fit, xr.Dataset) or not {"alm", "gamma"} <= set(fit.variables):
+        raise DasksparseError(f"fit must be a result of regularize, not {model.describe(fit)}.")
+    pixels, grid, labels = map_blocks(map)
+    observed = labels.map(in_ordering(pixels, grid, "RING").data, Grid(grid.nside, "RING"))
+    polarised = not scalar and spin.has_pair(Labels.of(fit["alm"]), spin.TO_STOKES)
+    one = xr.Variable((), 1.0)
+
+    def errors(alm: xr.DataArray, gamma: xr.Variable) -> tuple[xr.Variable, Labels]:
+        return _compare(observed, synthesize(alm, grid.nside, scalar=scalar), gamma)
+
+    # E and B have a γ each, and mix in Q and U, so their unscaled field needs its own synthesis.
+    records, labels = errors(fit["alm"], one if polarised else fit["gamma"].variable)
+    found = {name: entry(records, name) for name in _NAMES}
+    extra = {"_fourier": fourier}
+    if polarised and fit.attrs.get("scale") != "none":
+        extra["_unscaled"] = fit["alm"] / fit["gamma"].variable
+    for suffix, alm in extra.items():
+        if alm is not None:
+            records = errors(alm, one)[0]
+            found |= {name + suffix: entry(records, name) for name in _NAMES[:2]}
+    table = variables.result(found, labels)
+    return table.rename(field="stokes") if polarised else table
+
+
+def _compare(
+    observed: xr.DataArray, rebuilt: xr.DataArray, gamma: xr.Variable
+) -> tuple[xr.Variable, Labels]:
+    for key in ("units", "frame"):
+        if len(found := {each.attrs.get(key) for each in (observed, rebuilt)} - {None}) > 1:
+            raise DasksparseError(
+                f"The map and the fit differ in {key}: {' and '.join(sorted(map(str, found)))}."
+            )
+    pixels, grid, labels = map_blocks(rebuilt)
+    sky, labels = parameters.matched("The map", observed, pixels, labels)
+    sky = sky.chunk({dim: pixels.chunksizes[dim] for dim in sky.dims if dim in pixels.dims})
+    in_blocks = any(name.startswith(SPILL) for name in pixels.data.dask.layers)
+    if in_blocks or not plan.can_hold(sky, 3):
+        sky = reread(sky, after=pixels)
+    shares = (1,) * len(pixels.chunksizes["cells"])
+    parts = apply(_chunk_errors, pixels, sky, gamma, core={"cells": shares}, dtype=_ERRORS)
+    total = apply(_total, parts, dtype=_ERRORS, name=CHECKPOINT + "errors", area=grid.pixel_area)
+    return total, labels
+
+
+def _chunk_errors(rebuilt: np.ndarray, observed: np.ndarray, gamma: np.ndarray) -> np.ndarray:
+    """The sum of squares and the largest size of the error, scaled and unscaled."""
+    gamma = np.asarray(gamma)[..., None]
+    shape = np.broadcast_shapes(rebuilt.shape, observed.shape, gamma.shape)
+    blank = healpix.is_blank(observed) if healpix.count_blanks(observed) else None
+    out, error = np.empty((*shape[:-1], 1), _ERRORS), np.empty(shape)
+    for suffix in ("", "_unscaled"):
+        field = np.multiply(rebuilt, 1 / gamma, out=error) if suffix else rebuilt
+        np.subtract(field, observed, out=error)
+        if blank is not None:
+            np.copyto(error, 0, where=blank)
+        out["l2_error" + suffix][..., 0] = np.einsum("...i,...i->...", error, error)
+        out["linf_error" + suffix][..., 0] = np.maximum(error.max(-1), -error.min(-1))
+    return out
+
+
+def _total(parts: np.ndarray, area: float) -> np.ndarray:
+    out = np.empty(parts.shape[:-1], _ERRORS)
+    for name in _NAMES:
+        out[name] = np.sqrt(area * parts[name].sum(-1)) if "l2" in name else parts[name].max(-1)
+    return out

@@ -1,0 +1,83 @@
+"""Polarisation: Q and U along `field` go through spin-2 transforms, to E and B."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+import xarray as xr
+
+from dasksparse.errors import DasksparseError
+from dasksparse.model import Labels
+
+TO_HARMONIC = {"I": "T", "Q": "E", "U": "B"}
+TO_STOKES = {"T": "I", "E": "Q", "B": "U"}
+
+# From a variable and its number of components (1, or 2 along the last leading dimension).
+Transform = Callable[[xr.Variable, int], Sequence[xr.Variable]]
+
+
+def field_names(labels: Labels) -> list[str]:
+    field = (labels.coords or {}).get("field")
+    return [] if field is None else [str(name).strip().upper() for name in np.ravel(field.values)]
+
+
+def has_pair(labels: Labels, names: Mapping[str, str]) -> bool:
+    return "field" in labels.dims and set(list(names)[1:]) <= set(field_names(labels))
+
+
+def check_stokes(labels: Labels) -> None:
+    """Refuse Q without U, or U without Q."""
+    if {"Q", "U"} & set(field_names(labels)) and not has_pair(labels, TO_HARMONIC):
+        raise DasksparseError(
+            "Q and U are the two parts of one spin-2 field, and neither is a scalar. Give both "
+            "along the `field` dimension (--column IQU), or insist on a scalar transform with "
+            "--scalar (scalar=True in Python)."
+        )
+
+
+def by_spin(
+    transform: Transform,
+    variable: xr.Variable,
+    labels: Labels,
+    names: Mapping[str, str],
+    *,
+    lmax: int,
+    scalar: bool,
+) -> tuple[list[xr.Variable], Labels]:
+    """Transform the spin-2 pair among the fields as one, the rest as scalars, and rename them."""
+    if scalar or not has_pair(labels, names):
+        return list(transform(variable, 1)), labels
+    have = field_names(labels)
+    if lmax < 2 or len(set(have)) < len(have):
+        raise DasksparseError(
+            f"Polarisation needs lmax ≥ 2 and distinct fields, not lmax {lmax} and {have}."
+        )
+    pair = [have.index(name) for name in list(names)[1:]]
+    rest = [index for index in range(len(have)) if index not in pair]
+    others = [dim for dim in labels.dims if dim != "field"]
+    variable = variable.transpose(*others, "field", ...)
+    parts = [transform(variable.isel(field=pair).chunk({"field": 2}), 2)]
+    if rest:
+        parts.append(transform(variable.isel(field=rest), 1))
+    place = np.argsort(pair + rest)
+    results = []
+    for pieces in zip(*parts, strict=True):
+        joined = xr.Variable.concat(pieces, "field")
+        singles = [joined.isel(field=slice(i, i + 1)) for i in place]
+        results.append(xr.Variable.concat(singles, "field").transpose(*labels.dims, ...))
+    coords = dict(labels.coords or {})
+    original = coords["field"].values
+    renamed = [names.get(name, old) for name, old in zip(have, original, strict=True)]
+    return results, replace(labels, coords=coords | {"field": xr.Variable("field", renamed)})
+
+
+def each_field(
+    kernel: Callable[[tuple], Sequence[np.ndarray]], lead: tuple[int, ...], components: int
+) -> list[np.ndarray]:
+    """Call `kernel` with the index of each field (comp, …) in a block, and stack its results."""
+    indices = np.ndindex(lead if components == 1 else lead[:-1])
+    results = [kernel((*index, None) if components == 1 else index) for index in indices]
+    stacks = (
+        np.stack(each) if len(each) > 1 else each[0][None] for each in zip(*results, strict=True)
+    )
+    return [stack.reshape(*lead, *stack.shape[2:]) for stack in stacks]

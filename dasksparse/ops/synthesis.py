@@ -1,0 +1,186 @@
+"""From coefficients to maps and to values at points, and rotation."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dasksparse import model
+from dasksparse.errors import DasksparseError
+from dasksparse.kernels import fields
+from dasksparse.kernels.parcels import Geometry
+from dasksparse.model import Grid, Labels
+from dasksparse.ops import blocked, plan, spin
+from dasksparse.ops.ordering import in_ordering
+from dasksparse.runtime import blocks
+from dasksparse.runtime.blocks import alm_blocks, apply
+from dasksparse.runtime.graphs import WHOLE
+
+
+def synthesize(
+    alm: xr.DataArray,
+    nside: int | None = None,
+    *,
+    ordering: str = "RING",
+    bands: int | Sequence[int] | None = None,
+    scalar: bool = False,
+) -> xr.DataArray:
+    """The map Σ a_ℓm Y_ℓm at the pixel centres, equal to `healpy.alm2map`.
+
+    nside: by default the smallest power of two with 2·nside ≥ lmax.
+    bands: a width, or edges [ℓ₀, ℓ₁, …], for one map of the degrees ℓ_i ≤ ℓ < ℓ_{i+1} each. They
+        lie along `band`, which is labelled by the first degree and has `ell_max` for the last.
+    scalar: synthesize E and B as scalars. Otherwise T, E, B along `field` give I, Q, U.
+    """
+    variable, labels = alm_blocks(alm)
+    lmax = variable.sizes["ell"] - 1
+    grid = Grid(default_nside(lmax) if nside is None else nside, ordering)
+    if bands is not None:
+        variable, labels = _in_bands(variable, labels, bands)
+
+    def transform(part: xr.Variable, components: int) -> list[xr.Variable]:
+        return [_synthesize(part, Geometry(grid.nside, lmax, components))]
+
+    (ring,), labels = spin.by_spin(
+        transform, variable, labels, spin.TO_STOKES, lmax=lmax, scalar=scalar
+    )
+    return labels.map(in_ordering(ring, Grid(grid.nside, "RING"), grid.ordering).data, grid)
+
+
+def default_nside(lmax: int) -> int:
+    return 1 << max((lmax + 1) // 2 - 1, 0).bit_length()
+
+
+def _synthesize(variable: xr.Variable, geometry: Geometry) -> xr.Variable:
+    npix = 12 * geometry.nside**2
+    variable = blocks.fit_lead(variable, npix, geometry.components)
+    threads = plan.whole_threads("Synthesis", variable, geometry)
+    if threads is None:
+        return blocked.synthesize(variable, geometry)
+    whole = apply(
+        _synthesize_whole,
+        variable,
+        core={"cells": (npix,)},
+        name=WHOLE + "synthesize",
+        concatenate=False,
+        geometry=geometry,
+        threads=threads,
+    )
+    return blocks.split_cells(whole)
+
+
+def _synthesize_whole(rows: list[list[np.ndarray]], geometry: Geometry, threads: int) -> np.ndarray:
+    def one(index: tuple) -> list[np.ndarray]:
+        field = [[tile[index] for tile in row] for row in rows]
+        return [fields.synthesize(field, geometry.nside, threads)]
+
+    return spin.each_field(one, rows[0][0].shape[:-2], geometry.components)[0]
+
+
+def _in_bands(variable: xr.Variable, labels: Labels, bands: Any) -> tuple[xr.Variable, Labels]:
+    size = variable.sizes["ell"]
+    if np.ndim(bands) == 0:
+        edges = np.append(np.arange(0, size, model.check_integer("bands", bands, 1, 10**9)), size)
+    else:
+        edges = np.array([model.check_integer("A band edge", edge, 0, size) for edge in bands])
+    if edges.size < 2 or (np.diff(edges) <= 0).any() or "band" in labels.dims:
+        raise DasksparseError(
+            f"bands must be a width, or two or more increasing edges, not {bands!r}, and the "
+            "coefficients must not have a `band` dimension already."
+        )
+    ell = np.arange(size)
+    windows = xr.Variable(("band", "ell"), (edges[:-1, None] <= ell) & (ell < edges[1:, None]))
+    coords = {
+        **(labels.coords or {}),
+        "band": xr.Variable("band", edges[:-1], {"long_name": "first degree ℓ of the band"}),
+        "ell_max": xr.Variable("band", edges[1:] - 1, {"long_name": "last degree ℓ of the band"}),
+    }
+    banded = blocks.scale_degrees(variable, windows.chunk({"band": 1}))
+    return banded, replace(labels, dims=(*labels.dims, "band"), coords=coords)
+
+
+def rotate(alm: xr.DataArray, psi: float, theta: float, phi: float) -> xr.DataArray:
+    """Rotate the field by ψ about z, θ about y and then φ about z, as `healpy.rotate_alm` does.
+
+    The angles are in radians, about fixed axes. The result has no named frame.
+    """
+    variable, labels = alm_blocks(alm)
+    angles = _angles("The Euler angles", [psi, theta, phi])
+    lmax = variable.sizes["ell"] - 1
+    threads = plan.field_threads("Rotation", variable, 4 * plan.alm_bytes(lmax))
+    rotated = apply(
+        fields.rotate,
+        variable.chunk({"ell": -1, "m": -1}),
+        core=["ell", "m"],
+        dtype=np.complex128,
+        name=WHOLE + "rotate",
+        concatenate=False,
+        angles=tuple(angles.tolist()),
+        threads=threads,
+    )
+    return replace(labels, frame=None).alm(blocks.split_tiles(rotated).data)
+
+
+def evaluate(
+    alm: xr.DataArray, theta: Any, phi: Any, *, lonlat: bool = False, scalar: bool = False
+) -> xr.DataArray:
+    """The field at any points, along a dimension `point`.
+
+    theta, phi: colatitude and longitude in radians or, with `lonlat`, longitude and latitude in
+        degrees, as in healpy.
+    """
+    variable, labels = alm_blocks(alm)
+    theta, phi = _points(theta, phi, lonlat)
+    lmax = variable.sizes["ell"] - 1
+    points = [xr.Variable("point", each).chunk({"point": -1}) for each in (theta, phi)]
+
+    def transform(part: xr.Variable, components: int) -> list[xr.Variable]:
+        part = blocks.fit_lead(part, theta.size, components)
+        size = plan.alm_bytes(lmax) * (3 if theta.size <= fields.FEW_POINTS else 12)
+        threads = plan.field_threads("Evaluation", part, size + 64 * theta.size)
+        options: dict[str, Any] = {"components": components, "threads": threads}
+        return [apply(_evaluate, part, *points, core=["point"], name=WHOLE + "evaluate", **options)]
+
+    (values,), labels = spin.by_spin(
+        transform, variable, labels, spin.TO_STOKES, lmax=lmax, scalar=scalar
+    )
+    out = labels.array(values.data, "values", {"point": None}, long_name="field")
+    return out.assign_coords(
+        theta=("point", theta, {"long_name": "colatitude", "units": "rad"}),
+        phi=("point", phi, {"long_name": "longitude", "units": "rad"}),
+    )
+
+
+def _evaluate(
+    alm: np.ndarray, theta: np.ndarray, phi: np.ndarray, components: int, threads: int
+) -> np.ndarray:
+    def one(index: tuple) -> list[np.ndarray]:
+        return [fields.evaluate(alm[index], theta, phi, threads)]
+
+    return spin.each_field(one, alm.shape[:-2], components)[0]
+
+
+def _angles(name: str, values: Any) -> np.ndarray:
+    try:
+        angles = np.asarray(values, np.float64)
+    except (TypeError, ValueError):
+        angles = np.array(np.nan)
+    if angles.ndim > 1 or not angles.size or not np.isfinite(angles).all():
+        raise DasksparseError(f"{name} must be finite numbers, in a flat list, not {values!r}.")
+    return angles
+
+
+def _points(first: Any, second: Any, lonlat: bool) -> tuple[np.ndarray, np.ndarray]:
+    first, second = (np.atleast_1d(_angles("The coordinates", each)) for each in (first, second))
+    if first.size != second.size and 1 not in (first.size, second.size):
+        raise DasksparseError(f"The two coordinates have {first.size} and {second.size} values.")
+    theta, phi = (np.radians(90 - second), np.radians(first)) if lonlat else (first, second)
+    if theta.min() < 0 or theta.max() > np.pi:
+        raise DasksparseError(
+            "Colatitudes run from 0 to π. For longitude and latitude (−90 to 90) in degrees, "
+            "pass lonlat=True."
+        )
+    theta, phi = np.broadcast_arrays(theta, phi)
+    return theta.copy(), phi.copy()

@@ -1,0 +1,83 @@
+"""Degree weights β_ℓ for `beta=`, all with β_0 = 1 as in the paper (section 7.3)."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dasksparse.errors import DasksparseError
+from dasksparse.kernels.shrink import modes
+from dasksparse.ops import parameters
+from dasksparse.ops.norms import as_norms
+from dasksparse.runtime.blocks import apply
+
+__all__ = ["constant", "from_observed", "from_spectrum", "power_law"]
+
+
+def constant() -> Callable[[Any], np.ndarray]:
+    """β_ℓ = 1, the paper's choice and the default."""
+    return power_law(0)
+
+
+def power_law(exponent: float) -> Callable[[Any], np.ndarray]:
+    """β_ℓ = (1 + ℓ)^exponent."""
+    return partial(_power, exponent)
+
+
+def _power(exponent: float, ell: Any) -> np.ndarray:
+    return (1.0 + np.asarray(ell)) ** exponent
+
+
+def from_spectrum(cl: Any, *, exponent: float = 1.0) -> xr.DataArray:
+    """β_ℓ ∝ √((2ℓ + 1) C_ℓ), the size that the spectrum gives A_ℓ, to the power `exponent`.
+
+    Degrees where C_ℓ is zero, such as the monopole, take the weight of their neighbours. With
+    `exponent=-1`, the degrees that the spectrum makes weak are shrunk most.
+    """
+    spectrum = parameters.per_degree("The spectrum", cl, parameters.last_degree(cl))
+    sizes = spectrum.variable * xr.Variable("ell", modes(spectrum.sizes["ell"]))
+    beta = apply(_each, sizes**0.5, core=["ell"], rule=_bridged) ** exponent
+    return _labelled(spectrum.copy(data=beta.data if spectrum.chunks else beta.values))
+
+
+def from_observed(norms: Any) -> xr.DataArray:
+    """β_ℓ that follows the decay of each field's own A_ℓ, from its norms or its coefficients.
+
+    The medians of A_ℓ in bands 20% wide, from ℓ = 2 up, are joined by power laws. Without that
+    smoothing all the ratios A_ℓ/β_ℓ would be equal, and no λ could choose among the degrees.
+    """
+    observed, labels = as_norms(norms)
+    return _labelled(
+        labels.per_degree(apply(_each, observed, core=["ell"], rule=_smoothed).data, "beta")
+    )
+
+
+def _labelled(beta: xr.DataArray) -> xr.DataArray:
+    return beta.rename("beta").drop_attrs(deep=False).assign_attrs(long_name="degree weight β")
+
+
+def _each(sizes: np.ndarray, rule: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    beta = np.apply_along_axis(rule, -1, sizes)
+    return beta / beta[..., :1]
+
+
+def _through(ell: np.ndarray, values: np.ndarray, size: int) -> np.ndarray:
+    """Power laws through the positive values, and constants beyond them."""
+    if not (known := values > 0).any():
+        raise DasksparseError("Weights cannot follow a field or a spectrum that is all zeros.")
+    return np.exp(np.interp(np.log1p(np.arange(size)), np.log1p(ell[known]), np.log(values[known])))
+
+
+def _bridged(sizes: np.ndarray) -> np.ndarray:
+    return _through(np.arange(sizes.size), sizes, sizes.size)
+
+
+def _smoothed(norms: np.ndarray) -> np.ndarray:
+    edges = [min(2, norms.size - 1)]
+    while edges[-1] < norms.size:
+        edges.append(min(max(edges[-1] + 4, int(edges[-1] * 1.2)), norms.size))
+    bands = np.split(np.arange(norms.size), edges)[1:-1]
+    medians = [np.median(norms[band]) for band in bands]
+    return _through(np.array([band.mean() for band in bands]), np.array(medians), norms.size)

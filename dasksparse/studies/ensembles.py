@@ -1,0 +1,206 @@
+"""What the two studies share: their source, batches of realizations, and extension."""
+
+import hashlib
+import operator
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from dask.base import tokenize
+from dask.core import flatten
+from dask.task_spec import List, Task, TaskRef
+
+from dasksparse import model
+from dasksparse.errors import DasksparseError
+from dasksparse.kernels.draws import Gaussian
+from dasksparse.model import Labels
+from dasksparse.ops.analysis import analyze
+from dasksparse.ops.norms import as_norms
+from dasksparse.runtime.blocks import pick
+from dasksparse.runtime.graphs import with_layer
+from dasksparse.studies import simulation
+
+Sums = dict[str, np.ndarray]
+_FAN_IN = 8
+
+
+@dataclass(frozen=True)
+class Source:
+    """A Gaussian ensemble that is yet to be drawn, or the user's own."""
+
+    fields: Gaussian | xr.DataArray
+    count: int
+    lmax: int
+    labels: Labels
+    attrs: dict[str, Any]
+
+    @classmethod
+    def of(
+        cls, source: Any, realizations: Any, seed: Any, lmax: Any, beam: Any, noise: Any
+    ) -> "Source":
+        source = as_ensemble(source)
+        if not is_spectrum(source):
+            if beam is not None or noise is not None:
+                raise DasksparseError(
+                    "beam and noise apply to a spectrum, not to a given ensemble."
+                )
+            return cls._of_ensemble(source, realizations, lmax)
+        if realizations is None:
+            raise DasksparseError("A study of a spectrum needs realizations, the number to draw.")
+        signal, window, floor = simulation.spectra(source, lmax, beam, noise)
+        sky = Gaussian(signal * window**2 + floor, simulation.checked_seed(seed))
+        count = simulation.checked_count(realizations)
+        labels = simulation.ensemble_labels(source, np.arange(count))
+        return cls(
+            sky, count, sky.cl.size - 1, labels, {"seed": sky.seed, "distribution": "gaussian"}
+        )
+
+    @classmethod
+    def _of_ensemble(cls, fields: xr.DataArray, realizations: Any, lmax: Any) -> "Source":
+        attrs = {key: fields.attrs[key] for key in ("seed", "distribution") if key in fields.attrs}
+        count = fields.sizes["realization"]
+        if realizations is not None:
+            count = model.check_integer("realizations of this ensemble", realizations, 1, count)
+            fields = fields.isel(realization=slice(count))
+        if "cells" in fields.dims:
+            fields = analyze(fields, lmax)
+        have = int(fields["ell"].max())
+        if lmax is not None:
+            have = model.check_integer("lmax of this ensemble", lmax, 0, have)
+            fields = fields.isel(ell=np.flatnonzero(fields["ell"] <= have))
+        return cls(fields, count, have, Labels.of(fields), attrs)
+
+    def alm(self, start: int = 0) -> xr.DataArray:
+        """The realizations from number `start` on."""
+        if not isinstance(self.fields, Gaussian):
+            return self.fields.isel(realization=slice(start, None))
+        numbers = range(start, self.count)
+        return simulation.simulate(self.fields.cl, realizations=numbers, seed=self.fields.seed)
+
+    def numbers(self, start: int, cost: int) -> xr.Variable:
+        """Batches of realizations from `start` on, each of which takes `cost` random numbers.
+
+        A batch is a fraction of a second's work, unless that would make too few or too many.
+        """
+        count = self.count - start
+        size = max(min(2**23 // cost, count // 16, 4096), count // 4096, 1)
+        return simulation.lazy_numbers(np.arange(start, self.count), 1 << (size.bit_length() - 1))
+
+    def first_norms(self) -> xr.Variable:
+        """The norms of the first realization, by which an extension recognises the ensemble."""
+        if isinstance(self.fields, Gaussian):
+            return xr.Variable("ell", self.fields.norms(np.arange(1))[0])
+        return as_norms(self.fields)[0].isel(realization=0)
+
+    def already_done(self, study: Any, recipe: str) -> int:
+        """How many of the realizations are in `study`, the one being extended, if there is one."""
+        if study is None:
+            return 0
+        same = isinstance(study, xr.Dataset) and study.attrs.get("recipe") == recipe
+        if not same or not np.allclose(study["norm_first"], self.first_norms(), rtol=1e-9, atol=0):
+            raise DasksparseError(
+                "The study to extend was made from another source, seed or parameters. Give the "
+                "same ones, with more realizations."
+            )
+        done = int(study.attrs["realizations"])
+        if self.count <= done:
+            raise DasksparseError(
+                f"The study has {done:,} realizations already. To extend it, ask for more than "
+                f"that in all, not {self.count:,}."
+            )
+        return done
+
+    def recipe(self, *parameters: Any) -> str:
+        """A digest of all that an extension must keep, the same in every version."""
+        drawn = self.fields if isinstance(self.fields, Gaussian) else ()
+        text = repr([np.asarray(each).tolist() for each in (*parameters, *drawn, self.lmax)])
+        return hashlib.sha256(text.encode()).hexdigest()[:32]
+
+
+def is_spectrum(source: Any) -> bool:
+    return not isinstance(source, xr.DataArray) or source.dims == ("ell",)
+
+
+def as_ensemble(source: Any) -> Any:
+    """A spectrum as it is, and anything else as a DataArray with a `realization` dimension."""
+    source = pick(pick(source, "alm"), "map")
+    if is_spectrum(source):
+        return source
+    lead = Labels.of(source).dims
+    if not {"ell", "cells"} & set(source.dims) or ("realization" not in lead and len(lead) != 1):
+        raise DasksparseError(
+            "A study needs a spectrum, or coefficients or maps with a `realization` dimension, "
+            f"but got {model.describe(source)}."
+        )
+    return source if "realization" in lead else source.rename({lead[0]: "realization"})
+
+
+def over_other_dims(
+    study: Callable[[Any, Any, Any], xr.Dataset], source: Any, beta: Any, lmax: Any, earlier: Any
+) -> xr.Dataset:
+    """`study(source, beta, earlier)` for each entry of the ensemble's other leading dimensions."""
+    source = as_ensemble(source)
+    others = (
+        [] if is_spectrum(source) else [d for d in Labels.of(source).dims if d != "realization"]
+    )
+    if not others:
+        return study(source, beta, earlier)
+    if "cells" in source.dims:  # Before the fields part, since Q and U go together.
+        source = analyze(source, lmax).assign_attrs(source.attrs)
+    dim, parts = others[0], []
+    for index in range(source.sizes[dim]):
+        one, weights, done = (
+            each.isel({dim: index}) if dim in getattr(each, "dims", ()) else each
+            for each in (source, beta, earlier)
+        )
+        parts.append(over_other_dims(study, one, weights, lmax, done))
+    return xr.concat(
+        parts, dim, data_vars="all", coords="minimal", compat="override"
+    ).assign_coords({dim: source[dim]})
+
+
+def runs(count: int, size: int) -> Iterator[slice]:
+    return (slice(start, start + size) for start in range(0, count, size))
+
+
+def tree(
+    blocks: da.Array,
+    leaf: Callable[[Any], Any],
+    merge: Callable[[Sequence[Any]], Any],
+    finish: Callable[[Any], Any],
+) -> xr.Variable:
+    """finish(merge(leaf(block), …)) as a tree of fixed shape, so that every scheduler agrees.
+
+    The result is one block without dimensions, for `blocks.entry` to pick from.
+    """
+    name = f"tree-{tokenize(blocks, leaf, merge, finish)}"
+    keys = flatten(blocks.__dask_keys__())
+    level = [Task((name, 0, i), leaf, TaskRef(key)) for i, key in enumerate(keys)]
+    tasks, depth = list(level), 0
+    while len(level) > 1:
+        depth += 1
+        groups = (List(*(task.ref() for task in level[run])) for run in runs(len(level), _FAN_IN))
+        level = [Task((name, depth, i), merge, group) for i, group in enumerate(groups)]
+        tasks += level
+    tasks.append(Task((name,), finish, level[0].ref()))
+    graph = with_layer(blocks, name, tasks)
+    return xr.Variable((), da.Array(graph, name, (), dtype=object))
+
+
+def add_sums(parts: Sequence[Sums]) -> Sums:
+    return {name: reduce(operator.add, (part[name] for part in parts)) for name in parts[0]}
+
+
+def as_means(count: int, earlier: Sums, done: int, sums: Sums) -> Sums:
+    """Means over `count` realizations, from the means of the first `done` and the rest's sums."""
+    return {name: (each + done * earlier.get(name, 0)) / count for name, each in sums.items()}
+
+
+def earlier_means(study: xr.Dataset | None, dims: dict[str, tuple[str, ...]]) -> Sums:
+    if study is None:
+        return {}
+    return {name: study[name].transpose(*each).values for name, each in dims.items()}

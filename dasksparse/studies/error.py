@@ -1,0 +1,293 @@
+"""The error study: what regularization costs over an ensemble (sections 5 and 6)."""
+
+from collections.abc import Iterable, Sequence
+from functools import partial
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from dasksparse import model, variables
+from dasksparse.errors import DasksparseError
+from dasksparse.kernels import choose, expectations, shrink
+from dasksparse.kernels.draws import Gaussian
+from dasksparse.kernels.summaries import SKETCH, Summary
+from dasksparse.ops import frontiers, parameters
+from dasksparse.ops.norms import as_norms
+from dasksparse.ops.regularization import regularize
+from dasksparse.ops.residuals import map_errors
+from dasksparse.ops.synthesis import synthesize
+from dasksparse.runtime.blocks import PART, apply, entry, lazy, shared
+from dasksparse.runtime.budget import Budget
+from dasksparse.runtime.graphs import CHECKPOINT
+from dasksparse.studies import ensembles
+from dasksparse.studies.ensembles import Source, Sums
+
+_PER_REALIZATION = ("discrepancy", "discrepancy_scaled", "gamma", "sparsity", "degrees_kept")
+_PER_DEGREE = {
+    "survival": ("lam", "ell"),
+    "cl_regularized": ("lam", "ell"),
+    "cl_observed": ("ell",),
+}
+_THEOREM = ("ell_star", "lam_bound", "lam_largest", "error_at_bound", "error_at_largest")
+
+
+def error_study(
+    source: Any,
+    *,
+    lam: Any = None,
+    realizations: int | None = None,
+    seed: int | None = None,
+    lmax: int | None = None,
+    beta: Any = None,
+    beam: Any = None,
+    noise: Any = None,
+    epsilon: float | None = None,
+    nside: int | None = None,
+    quantiles: Sequence[float] = (0.025, 0.16, 0.5, 0.84, 0.975),
+    extend: xr.Dataset | None = None,
+) -> xr.Dataset:
+    """Regularize every realization at every λ, from the degree norms alone.
+
+    source: a spectrum, whose realizations are those of `simulate` with the same seed, beam and
+        noise. Or an ensemble of coefficients, maps or degree norms.
+    epsilon: a target for the rms error (E‖T^o − T^r‖₂²)^½, to test the error theorem.
+    nside: add the L2 and L∞ errors on maps, which takes a synthesis for each realization and λ.
+    extend: a finished study with fewer realizations, whose work is reused.
+
+    The result has `discrepancy`, `discrepancy_scaled`, `gamma` (norm-preserving), `sparsity` and
+    `degrees_kept` over (`realization`, `lam`), each with `_mean`, `_stderr` and `_quantile`; and
+    `survival` and `cl_regularized` over (`lam`, `ell`). For a spectrum, names that end in
+    `_expected` are exact.
+    """
+    levels = np.atleast_1d(model.check_numbers("quantiles", quantiles, high=1)).ravel()
+    if epsilon is not None:
+        epsilon = model.check_number("epsilon", epsilon, positive=True)
+    if seed is None and extend is not None:
+        seed = getattr(extend, "attrs", {}).get("seed")
+
+    def study(fields: Any, weights: Any, earlier: xr.Dataset | None) -> xr.Dataset:
+        ensemble = Source.of(fields, realizations, seed, lmax, beam, noise)
+        if ensemble.count < 2:
+            raise DasksparseError("A standard error needs 2 or more realizations, not 1.")
+        weights = parameters.shared_weights(weights, ensemble.lmax)
+        return _study(
+            ensemble,
+            _grid(lam, ensemble, weights, epsilon),
+            weights,
+            epsilon,
+            nside,
+            levels,
+            earlier,
+        )
+
+    return ensembles.over_other_dims(study, source, beta, lmax, extend)
+
+
+def _grid(lam: Any, source: Source, beta: np.ndarray, epsilon: float | None) -> np.ndarray:
+    if lam is not None:
+        values = frontiers.grid("lam", lam)
+        if np.unique(values).size < values.size:
+            raise DasksparseError(f"lam repeats a value in {values}. Give each once.")
+        return values
+    if epsilon is None or not isinstance(source.fields, Gaussian):
+        raise DasksparseError("An error study needs lam, one or more values of λ.")
+    bound, largest = _gaussian_limits(source.fields.cl, beta, epsilon)[1:]
+    return np.geomspace(bound / 4, 4 * (largest if largest < np.inf else bound), 16)
+
+
+def _study(
+    source: Source,
+    lam: np.ndarray,
+    beta: np.ndarray,
+    epsilon: float | None,
+    nside: int | None,
+    levels: np.ndarray,
+    earlier: xr.Dataset | None,
+) -> xr.Dataset:
+    recipe = source.recipe("error", lam, beta, nside or 0)
+    done = source.already_done(earlier, recipe)
+    Budget.current().require(
+        f"An error study at {lam.size} values of λ",
+        8 * lam.size * (60 * source.lmax + 150 * SKETCH),
+    )
+    batches = _batches(source, done, beta, lam)
+    found = {name: _per_realization(batches, name, lam.size) for name in _PER_REALIZATION}
+    if nside is not None:
+        found |= _map_errors(source.alm(done), beta, lam, nside)
+    if earlier is not None:
+        old = {name: earlier[name].variable.transpose(*each.dims) for name, each in found.items()}
+        old = {name: each.chunk({"realization": SKETCH}) for name, each in old.items()}
+        found = {
+            name: xr.Variable.concat([old[name], found[name]], "realization") for name in found
+        }
+    found |= _summaries(found, levels)
+
+    finish = partial(
+        ensembles.as_means, source.count, ensembles.earlier_means(earlier, _PER_DEGREE), done
+    )
+    means = ensembles.tree(batches.data, _degree_sums, ensembles.add_sums, finish)
+    sizes = {"lam": (lam.size,), "ell": (source.lmax + 1,)}
+    for name, dims in _PER_DEGREE.items():
+        found[name] = entry(means, name, {dim: sizes[dim] for dim in dims}, np.float64)
+    if isinstance(source.fields, Gaussian):
+        found |= _exact(source.fields.cl, beta, lam)
+    if epsilon is not None:
+        found |= _theorem(source, beta, epsilon)
+    found |= {
+        "lam": xr.Variable("lam", lam),
+        "beta": xr.Variable("ell", beta),
+        "norm_first": source.first_norms(),
+    }
+    attrs = {
+        "kind": "error study",
+        "realizations": source.count,
+        "lmax": source.lmax,
+        "recipe": recipe,
+    }
+    return variables.result(found, source.labels, **attrs, **source.attrs).assign_coords(
+        quantile=levels
+    )
+
+
+def _batches(source: Source, start: int, beta: np.ndarray, lam: np.ndarray) -> xr.Variable:
+    """For each batch of realizations, a block that is the dict of `_sweep`."""
+    options: dict[str, Any] = {"name": CHECKPOINT + "sweep", "dtype": object, "lam": lam}
+    if isinstance(source.fields, Gaussian):
+        numbers, cl = source.numbers(start, source.lmax + 1), shared(source.fields.cl)
+        return apply(_sweep_drawn, numbers, cl, shared(beta), seed=source.fields.seed, **options)
+    norms = as_norms(source.alm(start))[0]
+    norms = xr.Variable(norms.dims, lazy(norms, merge=True))
+    norms = norms.chunk({"realization": min(max(norms.chunksizes["realization"]), SKETCH)})
+    return apply(_sweep_given, norms, shared(beta), **options)
+
+
+def _runs(count: int, degrees: int) -> Iterable[slice]:
+    """Realizations a few at a time, so that the working arrays stay in cache."""
+    return ensembles.runs(count, max(2**18 // degrees // 16, 1) * 16)
+
+
+def _sweep_drawn(
+    numbers: np.ndarray, cl: np.ndarray, beta: np.ndarray, seed: int, lam: np.ndarray
+) -> Sums:
+    sky = Gaussian(cl, seed)
+    return _sweep((sky.norms(numbers[run]) for run in _runs(numbers.size, cl.size)), beta, lam)
+
+
+def _sweep_given(norms: np.ndarray, beta: np.ndarray, lam: np.ndarray) -> Sums:
+    return _sweep((norms[run] for run in _runs(*norms.shape)), beta, lam)
+
+
+def _sweep(blocks: Iterable[np.ndarray], beta: np.ndarray, lam: np.ndarray) -> Sums:
+    """Each realization's results, and sums over the realizations for each degree."""
+    ascending, position = np.unique(lam, return_inverse=True)
+    records = []
+    binned, power = np.zeros((3, beta.size, ascending.size + 1)), np.zeros(beta.size)
+    for norms in blocks:
+        sweep = shrink.Sweep(norms, beta, ascending)
+        records.append(sweep.by_field().summary(ascending))
+        sweep.add_by_degree(binned)
+        power += np.einsum("ij,ij->j", norms, norms)
+    survivals, energy = sweep.degree_totals(binned)
+    count = shrink.modes(beta.size)
+    return {
+        name: np.concatenate([r[name] for r in records])[:, position] for name in _PER_REALIZATION
+    } | {
+        "survival": survivals[position],
+        "cl_regularized": energy[position] / count,
+        "cl_observed": power / count,
+    }
+
+
+def _degree_sums(batch: Sums) -> Sums:
+    return {name: batch[name] for name in _PER_DEGREE}
+
+
+def _per_realization(batches: xr.Variable, name: str, size: int) -> xr.Variable:
+    return entry(batches, name, {"lam": (size,)}, shrink.SUMMARY[name])
+
+
+def _map_errors(
+    alm: xr.DataArray, beta: np.ndarray, lam: np.ndarray, nside: int
+) -> dict[str, xr.Variable]:
+    fit = regularize(alm, lam=lam, beta=beta, scale="norm")
+    errors = map_errors(synthesize(alm, nside), fit)
+    return {str(name): each.variable.chunk({"lam": -1}) for name, each in errors.items()}
+
+
+def _summaries(found: dict[str, xr.Variable], levels: np.ndarray) -> dict[str, xr.Variable]:
+    out = {}
+    for name, values in found.items():
+        table = ensembles.tree(
+            values.data, _summarise, Summary.merge, partial(Summary.table, levels=levels)
+        )
+        row = {"lam": (values.sizes["lam"],)}
+        out[f"{name}_mean"] = entry(table, 0, row, np.float64)
+        out[f"{name}_stderr"] = entry(table, 1, row, np.float64)
+        out[f"{name}_quantile"] = entry(
+            table, slice(2, None), {"quantile": (levels.size,), **row}, np.float64
+        )
+    return out
+
+
+def _summarise(values: np.ndarray) -> Summary:
+    return Summary.of(np.ascontiguousarray(values.T, np.float64))
+
+
+def _exact(cl: np.ndarray, beta: np.ndarray, lam: np.ndarray) -> dict[str, xr.Variable]:
+    exact = apply(
+        expectations.expected, shared(cl), shared(beta), dtype=object, concatenate=True, lam=lam
+    )
+    row, table = {"lam": (lam.size,)}, {"lam": (lam.size,), "ell": (cl.size,)}
+    shapes = {
+        "survival": table,
+        "cl_regularized": table,
+        "discrepancy": row,
+        "sparsity": row,
+        "degrees_kept": row,
+    }
+    found = {
+        f"{name}_expected": entry(exact, name, core, np.float64) for name, core in shapes.items()
+    }
+    return found | {"cl": xr.Variable("ell", cl)}
+
+
+def _gaussian_limits(cl: np.ndarray, beta: np.ndarray, epsilon: float) -> tuple[int, float, float]:
+    ell_star, bound = expectations.theorem(shrink.modes(cl.size) * cl, beta, epsilon)
+    return ell_star, bound, expectations.largest_lam(cl, beta, epsilon)
+
+
+def _theorem(source: Source, beta: np.ndarray, epsilon: float) -> dict[str, xr.Variable]:
+    """The theorem's ℓ* and bound, the largest λ that meets ε, and the measured errors at both."""
+    if isinstance(source.fields, Gaussian):
+        limits = _gaussian_limits(source.fields.cl, beta, epsilon)
+        lam = np.minimum(limits[1:], 1e150)
+        errors = np.sqrt(
+            _per_realization(_batches(source, 0, beta, lam), "discrepancy", 2).data.mean(0)
+        )
+        values: Any = [*limits, *errors]
+    else:
+        Budget.current().require("The error theorem", 100 * source.count * (source.lmax + 1), 1)
+        pooled = xr.Variable((PART, "ell"), as_norms(source.alm())[0].data.rechunk(-1))
+        table = apply(_theorem_of_ensemble, pooled, dtype=object, beta=beta, epsilon=epsilon)
+        values = [
+            entry(table, i, (), np.float64 if i else np.int64).data for i in range(len(_THEOREM))
+        ]
+    return {
+        name: xr.Variable((), da.asarray(each))
+        for name, each in zip(("epsilon", *_THEOREM), (epsilon, *values), strict=True)
+    }
+
+
+def _theorem_of_ensemble(norms: np.ndarray, beta: np.ndarray, epsilon: float) -> list[Any]:
+    power = np.mean(norms**2, 0)
+    ell_star, bound = expectations.theorem(power, beta, epsilon)
+    largest: Any = np.inf
+    if power.sum() > epsilon**2:  # All the realizations' degrees, as if they were one field's.
+        sigma = np.array(epsilon * np.sqrt(len(norms)))
+        largest = choose.for_sigma(norms.ravel(), np.tile(beta, len(norms)), sigma)
+    errors = [
+        np.sqrt(np.sum(np.minimum(norms, lam * beta) ** 2) / len(norms)) for lam in (bound, largest)
+    ]
+    return [np.array(each) for each in (ell_star, bound, largest, *errors)]

@@ -1,0 +1,174 @@
+"""Isotropic random fields with a given spectrum."""
+
+import secrets
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from dasksparse import model
+from dasksparse.errors import DasksparseError
+from dasksparse.kernels import lognormal
+from dasksparse.kernels.draws import Gaussian
+from dasksparse.model import Labels
+from dasksparse.ops import parameters, plan
+from dasksparse.ops.synthesis import synthesize
+from dasksparse.runtime.blocks import apply, shared, spans_of, split_tiles, tile_chunks
+from dasksparse.runtime.budget import Budget
+from dasksparse.runtime.graphs import WHOLE
+
+DISTRIBUTIONS = ("gaussian", "lognormal")
+
+
+def simulate(
+    cl: Any,
+    *,
+    realizations: Any = 1,
+    seed: int | None = None,
+    lmax: int | None = None,
+    nside: int | None = None,
+    beam: Any = None,
+    noise: Any = None,
+    distribution: str = "gaussian",
+    shift: float | None = None,
+) -> xr.DataArray:
+    """Realizations of an isotropic field with the spectrum C_ℓ b_ℓ² + N_ℓ, along `realization`.
+
+    Realization r of a seed is always the same Gaussian sky, and raising lmax only adds degrees.
+
+    realizations: how many, or a list of their numbers.
+    seed: by default one is drawn. Either way it is in `attrs["seed"]`.
+    lmax: by default the end of the spectrum or, for maps, at most 2·nside.
+    nside: give maps, not coefficients.
+    beam, noise: b_ℓ and N_ℓ, as arrays from ℓ = 0 or functions of ℓ. The noise is Gaussian.
+    distribution: "lognormal" gives s·(exp(g − σ_g²/2) − 1) with Gaussian g, cut at lmax.
+    shift: that s, the depth of the field's floor. By default twice its standard deviation.
+    """
+    model.check_choice("distribution", distribution, DISTRIBUTIONS)
+    if lmax is None and nside is not None:
+        lmax = min(parameters.last_degree(cl), 2 * model.Grid(nside, "RING").nside)
+    signal, window, floor = spectra(cl, lmax, beam, noise)
+    seed, numbers = checked_seed(seed), _numbers(realizations)
+    size = signal.size
+    chunk = model.chunk_shape({"realization": numbers.size, "ell": size, "m": size}, 16)[0]
+    which = lazy_numbers(numbers, chunk)
+    if distribution == "lognormal":
+        tiles = _lognormal(which, signal, shift, window, Gaussian(floor, seed, part=1))
+    elif shift is not None:
+        raise DasksparseError("shift is for lognormal fields. Pass distribution='lognormal' too.")
+    else:
+        tiles = _gaussian(which, Gaussian(signal * window**2 + floor, seed))
+    alm = ensemble_labels(cl, numbers).alm(tiles.data)
+    result = alm if nside is None else synthesize(alm, nside)
+    return result.assign_attrs(seed=seed, distribution=distribution)
+
+
+def spectra(cl: Any, lmax: int | None, beam: Any, noise: Any) -> list[np.ndarray]:
+    """C_ℓ, b_ℓ and N_ℓ from ℓ = 0 to lmax."""
+    lmax = parameters.last_degree(cl) if lmax is None else model.check_lmax(lmax)
+    units = [getattr(each, "attrs", {}).get("units") for each in (cl, noise)]
+    if all(units) and units[0] != units[1]:
+        raise DasksparseError(
+            f"The spectrum is in {units[0]} and the noise in {units[1]}. Convert one."
+        )
+    if beam is not None and not callable(beam) and np.ndim(beam) == 0:
+        raise DasksparseError(
+            "beam takes b_ℓ. For a Gaussian beam, pass gaussian_beam(fwhm_arcmin)."
+        )
+    return [
+        parameters.one_per_degree("The spectrum", cl, lmax),
+        parameters.one_per_degree("The beam", 1.0 if beam is None else beam, lmax),
+        parameters.one_per_degree("The noise spectrum", 0.0 if noise is None else noise, lmax),
+    ]
+
+
+def gaussian_beam(fwhm_arcmin: float) -> Any:
+    """b_ℓ = exp(−ℓ(ℓ + 1)σ²/2) as a function of ℓ, for `beam=`."""
+    sigma = np.radians(model.check_number("fwhm", fwhm_arcmin) / 60) / np.sqrt(8 * np.log(2))
+    return lambda ell: np.exp(-0.5 * ell * (ell + 1) * sigma**2)
+
+
+def checked_seed(seed: Any) -> int:
+    """The user's seed, or a new one that survives a trip through JSON."""
+    return secrets.randbits(53) if seed is None else model.check_integer("seed", seed, 0, 2**63 - 1)
+
+
+def checked_count(realizations: Any) -> int:
+    return model.check_integer("realizations", realizations, 1, model.MAX_REALIZATIONS)
+
+
+def ensemble_labels(cl: Any, numbers: np.ndarray) -> Labels:
+    units = model.square_root(getattr(cl, "attrs", {}).get("units"))
+    return Labels(("realization",), {"realization": xr.Variable("realization", numbers)}, units)
+
+
+def _numbers(realizations: Any) -> np.ndarray:
+    if not isinstance(realizations, range) and np.ndim(realizations) == 0:
+        return np.arange(checked_count(realizations))
+    checked_count(len(realizations))
+    numbers = np.asarray(realizations)
+    if numbers.ndim != 1 or numbers.dtype.kind not in "iu" or numbers.min() < 0:
+        raise DasksparseError("realizations must be a count, or a list of whole numbers from 0 up.")
+    return numbers.astype(np.int64)
+
+
+def lazy_numbers(numbers: np.ndarray, chunk: int) -> xr.Variable:
+    """The numbers of realizations. A plain range, the usual case, stays out of the graph."""
+    if (np.diff(numbers) == 1).all():
+        span = (int(numbers[0]), int(numbers[-1]) + 1)
+        return xr.Variable("realization", da.arange(*span, chunks=chunk))
+    return xr.Variable("realization", da.from_array(numbers, chunk))
+
+
+def _gaussian(numbers: xr.Variable, sky: Gaussian) -> xr.Variable:
+    size = sky.cl.size
+    sides = tile_chunks(size - 1)
+    Budget.current().require(f"Simulation at lmax {size - 1}", 2.5 * 16 * sides[0] * size)
+    rows = apply(
+        _rows,
+        numbers,
+        spans_of(sides, "ell"),
+        shared(sky.cl),
+        core={"ell": sides, "m": (size,)},
+        dtype=np.complex128,
+        name="simulate",
+        concatenate=False,
+        seed=sky.seed,
+    )
+    return split_tiles(rows)
+
+
+def _rows(numbers: np.ndarray, span: np.ndarray, cl: list[np.ndarray], seed: int) -> np.ndarray:
+    return Gaussian(cl[0], seed).rows(numbers, span.item())
+
+
+def _lognormal(
+    numbers: xr.Variable, cl: np.ndarray, shift: float | None, window: np.ndarray, noise: Gaussian
+) -> xr.Variable:
+    default = 2 * np.sqrt(lognormal.variance(cl)) or 1.0
+    shift = model.check_number("shift", default if shift is None else shift, positive=True)
+    sky = lognormal.Lognormal.with_spectrum(cl, shift, noise.seed)
+    dense = apply(
+        _lognormal_fields,
+        numbers,
+        core={"ell": (cl.size,), "m": (cl.size,)},
+        dtype=np.complex128,
+        name=WHOLE + "lognormal",
+        concatenate=False,
+        sky=sky._replace(factor=sky.factor * window),
+        noise=noise,
+        threads=plan.field_threads(
+            "A lognormal simulation", numbers, 9 * plan.alm_bytes(cl.size - 1)
+        ),
+    )
+    return split_tiles(dense)
+
+
+def _lognormal_fields(
+    numbers: np.ndarray, sky: lognormal.Lognormal, noise: Gaussian, threads: int
+) -> np.ndarray:
+    alm = sky.alm(numbers, threads)
+    if noise.cl.any():
+        alm += noise.rows(numbers, slice(0, noise.cl.size))
+    return alm
