@@ -1,5 +1,9 @@
 """Sparse isotropic regularization of random fields on the sphere, on Dask and Zarr."""
 
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from dasksparse import accessor  # noqa: F401 (registers `.dasksparse` with xarray)
 from dasksparse._version import __version__
 from dasksparse.errors import DasksparseError, DasksparseWarning
 from dasksparse.io.alms import open_alm
@@ -23,6 +27,9 @@ from dasksparse.studies.error import error_study
 from dasksparse.studies.isotropy import isotropy_study, verdict
 from dasksparse.studies.simulation import gaussian_beam, simulate
 
+if TYPE_CHECKING:
+    from dasksparse import plot
+
 __all__ = [
     "DasksparseError",
     "DasksparseWarning",
@@ -43,6 +50,7 @@ __all__ = [
     "open_alm",
     "open_map",
     "open_store",
+    "plot",
     "power_spectrum",
     "read_spectrum",
     "read_weights",
@@ -60,3 +68,13 @@ __all__ = [
     "verify",
     "weights",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "plot":
+        return import_module("dasksparse.plot")
+    raise AttributeError(f"module 'dasksparse' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,116 @@
+"""`report`: a store as one HTML page."""
+
+import os
+import re
+from typing import Any
+
+import click
+import xarray as xr
+
+import dasksparse as dsp
+from dasksparse.cli import inputs
+from dasksparse.cli.inputs import Given, Location
+from dasksparse.cli.session import Session, check_not_input, computes
+from dasksparse.errors import DasksparseError, MissingInputError, OutputExistsError
+from dasksparse.io.inputs import input_kind
+from dasksparse.io.job import fingerprint
+from dasksparse.io.paths import input_files
+from dasksparse.plot import page, sections, tables
+from dasksparse.runtime import files
+
+
+@click.command()
+@click.argument("source", metavar="STORE", type=Location())
+@click.argument("output", metavar="[OUTPUT.html]", required=False)
+@inputs.select_option
+@computes
+def report(session: Session, source: str, output: str | None, select: tuple[str, ...]) -> None:
+    """Write a store's table, figures and parameters as one self-contained HTML page.
+
+    STORE holds a regularized field, a frontier or a study. By default the page goes beside it,
+    with .html for .zarr. The observed and error maps need the input, unchanged and in its place.
+    """
+    if output is None:
+        output = f"{source.rstrip('/').removesuffix('.zarr')}.html"
+        output = output if files.is_url(output) else os.path.relpath(output)
+    check_output(output, source, overwrite=session.overwrite)
+    record = write(session, source, output, select)
+    lacking = [f"The page has no observed or error map. {n}" for n in record["notes"]]
+    session.report({"output": output, **record}, [*lacking, f"Wrote {output}"])
+
+
+def check_output(path: str, store: str, *, overwrite: bool) -> None:
+    if not path.lower().endswith((".html", ".htm")):
+        raise DasksparseError(f"A report is a web page. Name it .html, not {path}.")
+    check_not_input(path, [store])
+    location = files.resolve(path)
+    if files.exists(location) and not (overwrite and files.filesystem(location).isfile(location)):
+        raise OutputExistsError(
+            f"{path} exists. Choose another name, or replace a page with --overwrite."
+        )
+
+
+def written_by(path: str) -> str | None:
+    """The command that wrote this local page, if one of ours did."""
+    head = files.get(path, 0, 256) if os.path.isfile(path) else b""
+    found = re.search(rb'<meta name="generator" content="dasksparse (\w+)">', head)
+    return found[1].decode() if found else None
+
+
+def write(session: Session, store: str, path: str, picks: tuple[str, ...] = ()) -> dict[str, Any]:
+    """Write the page, and say what it is of and why it lacks the observed map, if it does."""
+    name, result = os.path.basename(store.rstrip("/")), dsp.open_store(store)
+    kind = page.kind_of(result, name)
+    result = _selected(result, picks, sections.own_dims(kind))
+    observed, why_not = _observed(result, store) if kind in page.FITS else (None, "")
+    html = page.render(result, name, command=session.command, observed=observed, why_not=why_not)
+    check_output(path, store, overwrite=session.overwrite)  # Again, for drawing takes time.
+    files.put(files.resolve(path), [html.encode(errors="replace")])
+    return {"kind": kind, "notes": [why_not] if why_not else []}
+
+
+def _selected(result: xr.Dataset, picks: tuple[str, ...], own: tuple[str, ...]) -> xr.Dataset:
+    """Apply each --select, along the dimensions that hold several fields or several λ."""
+    lead = {dim: result[dim] for dim in result.dims if dim not in (*own, "stokes")}
+    for pick in picks:
+        entry = inputs.selected(xr.DataArray(0).expand_dims(lead), (pick,))
+        dim = pick.partition("=")[0]
+        result = result.assign_coords({dim: lead.pop(dim)}).sel({dim: entry[dim].values})
+    return result
+
+
+def _observed(fit: xr.Dataset, store: str) -> tuple[xr.DataArray | None, str]:
+    """The input as a map, or the reason why it cannot be had."""
+    given = tables.recorded(fit)
+    if not given.get("source") or "input_fingerprint" not in fit.attrs:
+        return None, "The store does not record its input, as those of the command line do."
+    try:
+        why_not = _doubt(given, fit.attrs["input_fingerprint"], store)
+        return (None, why_not) if why_not else (_reopened(given), "")
+    except MissingInputError as error:
+        return None, f"An input has gone: {str(error).removesuffix(' Check the path.')}"
+    except (DasksparseError, OSError) as error:
+        return None, f"The input cannot be read. {error}"
+
+
+def _doubt(given: Given, recorded: str, store: str) -> str:
+    """Why the files that the store names cannot be taken for the ones that it was made from."""
+    named = [*given["source"], given.get("mask"), given.get("noise"), inputs.beta_file(given)]
+    paths = [files.resolve(path) for each in named if each for path in input_files(each)]
+    # A store may come from anyone, so its word alone never opens a connection somewhere new.
+    if any(files.is_url(path) and _bucket(path) != _bucket(store) for path in paths):
+        return "The input is at a URL, which is opened only if the store is in the same bucket."
+    return (
+        "" if fingerprint(paths) == recorded else "An input has changed since the store was made."
+    )
+
+
+def _bucket(location: str) -> list[str]:
+    return location.split("/")[:3]
+
+
+def _reopened(given: Given) -> xr.DataArray:
+    if input_kind(inputs.source_of(given)) != "alm":
+        return inputs.open_sky(given)
+    alm, scalar = inputs.open_coefficients(given), given.get("scalar", False)
+    return dsp.synthesize(alm, sections.PICTURE_NSIDE, scalar=scalar)

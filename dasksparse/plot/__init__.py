@@ -1,0 +1,18 @@
+"""Figures in one call. Each draws on `ax`, or on a new figure, and returns the Axes.
+
+Drawing computes. A lazy result is computed for each figure again, so save a large one first.
+"""
+
+from dasksparse.plot.curves import degree_norms, frontier, scaling_curve
+from dasksparse.plot.skies import maps, mollweide
+from dasksparse.plot.studies import error_study, isotropy_study
+
+__all__ = [
+    "degree_norms",
+    "error_study",
+    "frontier",
+    "isotropy_study",
+    "maps",
+    "mollweide",
+    "scaling_curve",
+]

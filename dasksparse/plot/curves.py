@@ -1,0 +1,201 @@
+"""Curves of one field, from its degree norms."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from dasksparse import model
+from dasksparse.errors import DasksparseError
+from dasksparse.ops import frontiers
+from dasksparse.ops.norms import as_norms
+from dasksparse.plot import common
+from dasksparse.plot.common import CHOICES, GREY, INK, NoFigureError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_FRONTIERS = {"hybrid_norm": r"hybrid norm $\Vert a^r\Vert_{1,2}$", "degrees_kept": "degrees kept"}
+_DECADES = 5  # the most that the axis of norms reaches below the typical degree
+
+
+def degree_norms(fit: xr.Dataset | xr.DataArray, *, ax: "Axes | None" = None) -> "Axes":
+    """The observed and the regularized A_ℓ, before scaling, with the threshold λβ_ℓ.
+
+    fit: a result of `regularize`, at up to six values of λ. Coefficients or degree norms give
+        the observed A_ℓ alone.
+    """
+    if isinstance(fit, xr.Dataset) and "norm_regularized" in fit:
+        names = ["lam", "beta", "norm_regularized", *({"norm_observed"} & set(fit))]
+        norms = _computed(common.holding(fit, names, "regularize"))
+        parts = common.each_lam(norms)
+    else:
+        norms, parts = _observed(fit).compute().to_dataset(name="norm_observed"), []
+    ax = common.axes(ax)
+    dots: dict[str, Any] = {"ls": "none", "marker": ".", "ms": _dot_size(norms.sizes["ell"])}
+    if "norm_observed" in norms:
+        ax.plot(norms["ell"], _positive(norms["norm_observed"]), color=INK, **dots)
+        ax.plot([], [], ".", color=INK, label="observed")
+    for colour, part in parts:
+        lam = common.lam_label(part["lam"])
+        ax.plot(norms["ell"], _positive(part["norm_regularized"]), color=colour, **dots)
+        ax.plot([], [], ".", color=colour, label=f"regularized, {lam}")
+        if is_thresholded(fit) and part["lam"] > 0:
+            threshold, label = part["lam"] * part["beta"], r"its threshold $\lambda\beta_\ell$"
+            ax.plot(norms["ell"], threshold, "--", color=colour, lw=1, label=label)
+    _log_axis(ax)
+    ax.locator_params(axis="x", integer=True)
+    units = norms["norm_regularized" if parts else "norm_observed"]
+    return common.finish(ax, "degree ℓ", common.with_units(r"degree norm $A_\ell$", units))
+
+
+def is_thresholded(fit: Any) -> bool:
+    """Whether the result is the closed-form solution, and not an ℓ1 baseline or inpainting."""
+    return isinstance(fit, xr.Dataset) and "alpha" in fit and "gap" not in fit
+
+
+def _computed(fit: xr.Dataset) -> xr.Dataset:
+    fit = common.one_field(fit, ["ell", *CHOICES])
+    common.each_lam(fit)  # Refuses too many, before any work.
+    return fit.compute()
+
+
+def _observed(source: Any) -> xr.DataArray:
+    variable, labels = as_norms(source)
+    return common.one_field(labels.per_degree(variable.data, "norm"), ["ell"])
+
+
+def _dot_size(count: int) -> float:
+    return float(np.clip(70 / np.sqrt(count), 1.5, 7))
+
+
+def _positive(values: xr.DataArray) -> np.ndarray:
+    return np.where(values > 0, values, np.nan)
+
+
+def _log_axis(ax: "Axes") -> None:
+    """A logarithmic axis that a removed monopole, at rounding error, does not stretch."""
+    values = np.concatenate([np.asarray(line.get_ydata(), float) for line in ax.lines])
+    values = values[values > 0]
+    if values.size:
+        ax.set_yscale("log")
+        shown = values[values >= np.median(values) / 10**_DECADES]
+        ax.set_ylim(shown.min() / 1.5, shown.max() * 1.5)
+
+
+def _closed_form(fit: xr.Dataset) -> xr.Dataset:
+    """The observed norms, the weights and λ, which decide all else."""
+    inputs = common.holding(fit, ["norm_observed", "beta", "lam"], "regularize")
+    if not is_thresholded(fit):
+        raise NoFigureError(
+            "This curve follows from the closed-form solution of the group method, which an ℓ1 "
+            "baseline or an inpainted field is not. Draw it for regularize(alm, ...)."
+        )
+    if inputs.sizes.get("ell") != fit.attrs.get("lmax", inputs.sizes.get("ell", 0) - 1) + 1:
+        raise NoFigureError("This curve needs every degree of the fit. Do not select along ell.")
+    return _computed(inputs)
+
+
+def frontier(
+    source: xr.Dataset | xr.DataArray,
+    *,
+    y: str = "hybrid_norm",
+    lam: Any = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """The efficient frontier: `y`, "hybrid_norm" or "degrees_kept", against the discrepancy.
+
+    source: a result of `regularize` or `frontier`; or coefficients or degree norms, for β = 1.
+    lam: up to six values to mark. By default, those of a result of `regularize`.
+    """
+    model.check_choice("y", y, list(_FRONTIERS))
+    curve, chosen = _frontier_of(source)
+    chosen = chosen if lam is None else frontiers.grid("lam", lam)
+    marks = common.each_lam(_at(curve, chosen)) if chosen.size else []
+    ax = common.axes(ax)
+    if "knot" not in curve.dims:
+        ax.plot(curve["discrepancy"], curve[y], ".-", color=INK, lw=1)
+    elif y == "degrees_kept":
+        ax.step(curve["discrepancy"], curve[y], where="post", color=INK)
+    else:
+        knots = curve["lam"].values
+        smooth = _at(curve, np.union1d(knots, np.linspace(0, knots[-1], 400)))
+        ax.plot(smooth["discrepancy"], smooth[y], color=INK)
+    for colour, mark in marks:
+        label = common.lam_label(mark["lam"])
+        ax.plot(mark["discrepancy"], mark[y], "o", color=colour, mec="white", ms=8, label=label)
+    xlabel = common.with_units(r"discrepancy $\Vert a^r - a^o\Vert_2^2$", curve["discrepancy"])
+    return common.finish(ax, xlabel, common.with_units(_FRONTIERS[y], curve[y]), loc="upper right")
+
+
+def _frontier_of(source: Any) -> tuple[xr.Dataset, np.ndarray]:
+    """The frontier in memory with λ ascending, and the values of λ that the source chose."""
+    chosen = np.empty(0)
+    if isinstance(source, xr.Dataset) and {"norm_observed", "norm_regularized"} & set(source):
+        fit = _closed_form(source)
+        chosen = np.ravel(fit["lam"].values)
+        source = frontiers.frontier(fit["norm_observed"], beta=fit["beta"])
+    elif not isinstance(source, xr.Dataset) or "alm" in source:
+        source = frontiers.frontier(_observed(source))
+    curve = common.holding(source, ["lam", "discrepancy", *_FRONTIERS], "frontier")
+    along = "knot" if "knot" in curve.dims else "lam"
+    curve = curve if along in curve.dims else curve.set_coords("lam").expand_dims("lam")
+    return common.one_field(curve, [along]).compute().sortby("lam"), chosen
+
+
+def _at(curve: xr.Dataset, lam: np.ndarray) -> xr.Dataset:
+    """Points of a frontier. Between knots, the discrepancy is linear in λ² and the norm in λ."""
+    knots = curve["lam"].values
+    if "knot" not in curve.dims:
+        if not np.isin(lam, knots).all():
+            raise DasksparseError(
+                "This frontier is known only at its own values of λ. Mark some of those, or make "
+                "it without lam."
+            )
+        return curve.isel(lam=np.searchsorted(knots, lam))
+    found = {
+        "discrepancy": np.interp(lam**2, knots**2, curve["discrepancy"]),
+        "hybrid_norm": np.interp(lam, knots, curve["hybrid_norm"]),
+        "degrees_kept": curve["degrees_kept"].values[np.searchsorted(knots, lam, "right") - 1],
+    }
+    return xr.Dataset({name: ("lam", values) for name, values in found.items()}, {"lam": lam})
+
+
+def scaling_curve(fit: xr.Dataset, *, ax: "Axes | None" = None) -> "Axes":
+    """The discrepancy ‖a^o − γ a^r‖₂² against γ.
+
+    A circle marks the γ that preserves the norm, and a star the γ that minimises the discrepancy.
+
+    fit: a result of `regularize`, at up to six values of λ.
+    """
+    curves = [(colour, _scaling(part)) for colour, part in common.each_lam(_closed_form(fit))]
+    ax = common.axes(ax)
+    ax.axvline(1, color=GREY, lw=1, linestyle=":")
+    for colour, curve in curves:
+        values = curve["discrepancy"]
+        ax.plot(curve["gamma"], values, color=colour, label=common.lam_label(curve["lam"]))
+        for name, marker, size, words in [
+            ("gamma_norm", "o", 7, "preserves the norm"),
+            ("gamma_optimal", "*", 12, "is optimal"),
+        ]:
+            gamma = float(curve[name])
+            label = f"γ = {gamma:.5g} {words}"
+            ax.plot(gamma, values.sel(gamma=gamma), marker, color=colour, ms=size, label=label)
+    ylabel = common.with_units(r"discrepancy $\Vert a^o - \gamma a^r\Vert_2^2$", values)
+    return common.finish(ax, "scaling factor γ", ylabel, loc="upper center")
+
+
+def _scaling(fit: xr.Dataset) -> xr.Dataset:
+    """The curve for one λ, over a range that holds γ = 1 and both special values."""
+    norms, lam = fit["norm_observed"].reset_coords(drop=True), float(fit["lam"])
+    how = {"lam": lam, "beta": fit["beta"].values}
+    if not (norms > lam * fit["beta"]).any():
+        raise NoFigureError(
+            f"Nothing survives {common.lam_label(lam)}, so there is nothing to scale. Lower λ."
+        )
+    special = frontiers.scaling_curve(norms, gamma=1, **how).compute()
+    values = [1, float(special["gamma_optimal"]), float(special["gamma_norm"])]
+    margin = (max(values) - 1) / 4 or 0.1
+    span = np.linspace(max(1 - margin, 0), max(values) + 2 * margin, 200)
+    curve = frontiers.scaling_curve(norms, gamma=np.union1d(span, values), **how)
+    return curve.compute().assign(lam=lam)

@@ -1,0 +1,73 @@
+"""The Mollweide image of a map, sampled chunk by chunk."""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import ducc0
+import numpy as np
+import xarray as xr
+
+from dasksparse import model
+from dasksparse.kernels.healpix import is_blank
+from dasksparse.model import Grid
+from dasksparse.plot.common import one_field
+from dasksparse.runtime.blocks import apply, map_blocks, pick, spans_of
+
+MAX_WIDTH = 4096
+
+
+class Sampling(NamedTuple):
+    """Which cell of a map lies under each pixel of an image."""
+
+    inside: np.ndarray  # the image's pixels that are on the sky
+    cells: np.ndarray  # the cells that are needed, in ascending order
+    place: np.ndarray  # for each pixel inside, its position in `cells`
+
+
+@lru_cache(maxsize=2)
+def _sampling(grid: Grid, width: int) -> Sampling:
+    """North is up, longitude 0 is in the middle, and longitude increases to the left.
+
+    Each process works this out for itself, which keeps it out of the graph.
+    """
+    x, y = np.meshgrid(*((2 * np.arange(n) + 1) / n - 1 for n in (width, width // 2)))
+    inside = x**2 + y**2 < 1
+    auxiliary = np.arcsin(y[inside])
+    theta = np.arccos((2 * auxiliary + np.sin(2 * auxiliary)) / np.pi)
+    phi = np.mod(-np.pi * x[inside] / np.cos(auxiliary), 2 * np.pi)
+    base = ducc0.healpix.Healpix_Base(grid.nside, grid.ordering[:4])
+    cells, place = np.unique(base.ang2pix(np.stack([theta, phi], -1)), return_inverse=True)
+    return Sampling(inside, cells, place)
+
+
+def image(sky: xr.DataArray, width: int) -> np.ndarray:
+    """An image with its south row first, and NaN off the sky and in blank pixels."""
+    width = model.check_integer("width", width, 16, MAX_WIDTH)
+    pixels, grid, _ = map_blocks(one_map(sky))
+    inside, cells, place = _sampling(grid, width)
+    chunks = pixels.chunksizes["cells"]
+    counts = np.diff(np.searchsorted(cells, np.cumsum((0, *chunks))))
+    samples = apply(
+        _sample,
+        pixels,
+        spans_of(chunks, "cells"),
+        core={"cells": tuple(counts.tolist())},
+        grid=grid,
+        width=width,
+    )
+    picture = np.full(inside.shape, np.nan)
+    picture[inside] = samples.values[place]
+    return picture
+
+
+def one_map(sky: xr.DataArray) -> xr.DataArray:
+    sky = pick(sky, "map")
+    model.grid_of(sky)
+    return one_field(sky, ["cells"])
+
+
+def _sample(chunk: np.ndarray, span: np.ndarray, grid: Grid, width: int) -> np.ndarray:
+    start, cells = span.item().start, _sampling(grid, width).cells
+    first, last = np.searchsorted(cells, [start, start + chunk.size])
+    values = chunk[cells[first:last] - start]
+    return np.where(is_blank(values), np.nan, values.astype(np.float64))

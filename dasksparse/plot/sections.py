@@ -1,0 +1,239 @@
+"""What a report shows of each kind of result."""
+
+import base64
+import io
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dasksparse import model
+from dasksparse.ops.synthesis import synthesize
+from dasksparse.plot import curves, skies, studies, tables
+from dasksparse.plot.common import CHOICES, NoFigureError, lam_label, printable
+from dasksparse.plot.projection import image
+from dasksparse.plot.tables import FIELDS, Table
+from dasksparse.runtime.blocks import pick
+from dasksparse.studies.isotropy import verdict
+
+# Coefficients are drawn from their values at these pixel centres, finer than the image's pixels.
+PICTURE_NSIDE = 256
+_MOST_FIELDS, _MOST_CHOICES = 3, 3
+# Size in inches, and image format. A map is mostly noise, which PNG cannot compress.
+_CURVE, _MAP = ((5.6, 4.0), "png"), ((5.6, 3.4), "jpeg")
+_DPI = 150
+
+
+@dataclass(frozen=True)
+class Picture:
+    caption: str
+    uri: str
+    alone: bool = False  # on a row of its own
+
+
+@dataclass
+class Section:
+    title: str
+    text: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)  # on what is not shown, and why
+    tables: list[Table] = field(default_factory=list)
+    pictures: list[Picture] = field(default_factory=list)
+
+    def draw(
+        self,
+        caption: str,
+        figure: Callable[..., Any],
+        style: tuple[tuple[float, float], str] = _CURVE,
+        *,
+        alone: bool = False,
+    ) -> None:
+        """Add a figure or, if the result cannot give it, the reason."""
+        from matplotlib.figure import Figure
+
+        size, form = style
+        canvas, stream = Figure(size, layout="constrained"), io.BytesIO()
+        try:
+            figure(ax=canvas.add_subplot())
+        except NoFigureError as error:
+            self.notes += {f"A figure is left out. {error}"} - set(self.notes)
+            return
+        canvas.savefig(stream, format=form, dpi=_DPI, pil_kwargs={"quality": 88, "subsampling": 0})
+        uri = f"data:image/{form};base64,{base64.b64encode(stream.getvalue()).decode()}"
+        self.pictures.append(Picture(caption, uri, alone))
+
+
+def narrowed(result: xr.Dataset, own: Sequence[Hashable]) -> tuple[xr.Dataset, list[str]]:
+    """As much of a result as a page can draw, and a note on each cut. `own` dimensions stay."""
+    notes = []
+    for dim, size in result.sizes.items():
+        if dim in own:
+            continue
+        if dim in CHOICES:
+            kept: Any = np.unique(np.linspace(0, size - 1, _MOST_CHOICES).round().astype(int))
+        else:
+            kept = np.arange(min(size, _MOST_FIELDS)) if dim in FIELDS else 0
+        result = result.assign_coords({dim: result[dim]}).isel({dim: kept})
+        if np.size(kept) < size:
+            labels = ", ".join(tables.number(dim, each) for each in np.ravel(result[dim]))
+            notes.append(
+                f"Of the {size:,} values of {printable(dim)}, this page draws {labels}. "
+                f"For another, use --select {printable(dim)}=LABEL."
+            )
+    return result, notes
+
+
+def _each(obj: Any, *dims: str) -> Iterator[tuple[str, Any]]:
+    """The entries along whichever of `dims` is there, each with the end of a heading."""
+    dim = next((dim for dim in dims if dim in obj.dims), None)
+    if dim is None:
+        yield "", obj
+        return
+    for index in range(obj.sizes[dim]):
+        entry = obj.isel({dim: index})
+        yield f": {tables.number(dim, entry[dim])}", entry
+
+
+def of_fit(
+    fit: xr.Dataset, observed: xr.DataArray | None, why_not: str, scalar: bool
+) -> list[Section]:
+    shown, notes = narrowed(fit, model.CORE_DIMS)
+    sections = [Section("Errors and sparsity", notes=notes, tables=tables.fit_tables(fit))]
+    if "alm" not in fit:
+        sections.append(Section("Maps", notes=["The store has no coefficients to draw maps from."]))
+    elif observed is None:
+        sections += _regularized_maps(shown, why_not, scalar)
+    else:
+        try:
+            sections += [_maps(name, sky, shown) for name, sky in _observed_maps(observed, shown)]
+        except NoFigureError as error:
+            sections += _regularized_maps(shown, str(error), scalar)
+    return sections + [_curves(name, part) for name, part in _each(shown, "field")]
+
+
+def _observed_maps(sky: xr.DataArray, fit: xr.Dataset) -> Iterator[tuple[str, xr.DataArray]]:
+    """The maps that the fields of `fit` came from."""
+    sky = pick(sky, "map")
+    sky = sky.assign_coords({dim: sky[dim] for dim in sky.dims if dim != "cells"})
+    sky = sky.sel({d: fit[d].values for d in sky.dims if d not in ("cells", "field")})
+    if "field" in sky.dims:
+        stokes = {"T": "I", "E": "Q", "B": "U"}
+        names = np.ravel(fit["field"].values).tolist()
+        sky = sky.sel(field=[n if n in sky["field"].values else stokes.get(n) for n in names])
+    return _each(sky, "field")
+
+
+def _map(section: Section, caption: str, *what: Any, alone: bool = False) -> None:
+    section.draw(caption, lambda ax: skies.draw(ax, *what), _MAP, alone=alone)
+
+
+def _regularized(fit: xr.Dataset) -> str:
+    lam = fit["lam"].values if "lam" in fit.variables else ()
+    return f"Regularized, {lam_label(np.ravel(lam)[0])}" if np.size(lam) == 1 else "Regularized"
+
+
+def _maps(name: str, sky: xr.DataArray, fit: xr.Dataset) -> Section:
+    section = Section(f"Maps{name}")
+    observed = image(sky, skies.WIDTH)
+    colours = skies.Colours.of(observed)
+    _map(section, "Observed. Any blank pixels are grey.", observed, colours, sky, alone=True)
+    for _, part in _each(fit, *CHOICES):
+        field = image(skies.counterpart(sky, part), skies.WIDTH)
+        _map(section, f"{_regularized(part)}.", field, colours, sky)
+        caption = "Its error, regularized − observed, at a tenth of the colour range."
+        _map(section, caption, field - observed, colours.for_errors(), sky)
+    return section
+
+
+def _regularized_maps(fit: xr.Dataset, why_not: str, scalar: bool) -> list[Section]:
+    section = Section("Maps", notes=[f"The observed and error maps are not shown. {why_not}"])
+    for _, part in _each(fit, *CHOICES):
+        for name, sky in _each(synthesize(part["alm"], PICTURE_NSIDE, scalar=scalar), "field"):
+            picture = image(sky, skies.WIDTH)
+            _map(section, f"{_regularized(part)}{name}.", picture, skies.Colours.of(picture), sky)
+    return [section]
+
+
+def _curves(name: str, fit: xr.Dataset) -> Section:
+    section = Section(f"Degrees and trade-offs{name}")
+    if "norm_regularized" not in fit:
+        section.notes.append("The store has no degree norms to draw curves from.")
+        return section
+    section.draw("Degree norms, before scaling.", partial(curves.degree_norms, fit))
+    if not curves.is_thresholded(fit):
+        section.notes.append(
+            "There is no frontier or scaling curve. They follow from the closed-form solution of "
+            "the group method, and this result is not one."
+        )
+        return section
+    section.draw("The discrepancy against the scaling factor.", partial(curves.scaling_curve, fit))
+    _frontiers(section, fit)
+    return section
+
+
+def _frontiers(section: Section, source: xr.Dataset) -> None:
+    for y, words in [("hybrid_norm", "the hybrid norm"), ("degrees_kept", "the degrees kept")]:
+        caption = f"The efficient frontier of {words}. λ grows from left to right."
+        section.draw(caption, partial(curves.frontier, source, y=y))
+
+
+def _frontier(name: str, curve: xr.Dataset) -> Section:
+    section = Section(f"Frontier{name}", tables=[tables.frontier_table(curve)])
+    _frontiers(section, curve)
+    return section
+
+
+def _error_study(name: str, study: xr.Dataset) -> Section:
+    section = Section(f"Errors and sparsity{name}", tables=tables.error_tables(study))
+    captions = {
+        "error": "The rms error, before scaling.",
+        "sparsity": "Sparsity.",
+        "degrees_kept": "Degrees kept.",
+        "gamma": "The scaling factor.",
+    }
+    if "l2_error_mean" in study:
+        captions |= {"l2_error": "The L2 error on maps.", "linf_error": "The L∞ error on maps."}
+    for y, caption in captions.items():
+        section.draw(caption, partial(studies.error_study, study, y=y))
+    return section
+
+
+def _isotropy_study(name: str, study: xr.Dataset) -> Section:
+    section = Section(f"Isotropy{name}")
+    if {"p_value", "z"} <= set(study) and "realizations" in study.attrs:
+        section.text.append(verdict(study))
+    names = [name for name in ("lam", "p_value") if name in study.variables]
+    section.tables.append(tables.tabulate(study[names], names, ""))
+    for y in ("variance_by_latitude", "kurtosis_by_latitude", "variance_by_m"):
+        caption = f"{y.replace('_', ' ').capitalize()}: flat, but for noise, if isotropic."
+        section.draw(caption, partial(studies.isotropy_study, study, y=y))
+    return section
+
+
+# kind: (the section for one field, the dimensions that it takes whole)
+_OTHERS: dict[str, tuple[Callable[[str, xr.Dataset], Section], tuple[str, ...]]] = {
+    "frontier": (_frontier, ("knot", "lam")),
+    "error study": (_error_study, ("realization", "lam", "ell", "quantile")),
+    "isotropy study": (
+        _isotropy_study,
+        (
+            *("rotation", "statistic", "comparison", "other_comparison"),
+            *("latitude", "moment", "ell", "m"),
+        ),
+    ),
+}
+
+
+def own_dims(kind: str) -> tuple[str, ...]:
+    """The dimensions that a result of this kind has for one field."""
+    return _OTHERS[kind][1] if kind in _OTHERS else model.CORE_DIMS
+
+
+def of_other(result: xr.Dataset, kind: str) -> list[Section]:
+    """A frontier or a study."""
+    shown, notes = narrowed(result, own_dims(kind))
+    sections = [_OTHERS[kind][0](name, part) for name, part in _each(shown, "field")]
+    sections[0].notes[:0] = notes
+    return sections

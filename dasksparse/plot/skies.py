@@ -1,0 +1,175 @@
+"""Maps of the whole sky."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from dasksparse import model
+from dasksparse.errors import DasksparseError
+from dasksparse.model import Labels
+from dasksparse.ops import spin
+from dasksparse.ops.synthesis import synthesize
+from dasksparse.plot import common
+from dasksparse.plot.projection import image, one_map
+from dasksparse.runtime.blocks import alm_blocks, pick
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+WIDTH = 800
+_DIVERGING, _SEQUENTIAL, _BLANK = "RdBu_r", "viridis", "#b0b0b0"
+_CLIPPED = 0.002  # the share of the sky beyond each end of the default colour range
+
+
+@dataclass(frozen=True)
+class Colours:
+    """The colour scale of a map."""
+
+    vmin: float
+    vmax: float
+    cmap: Any
+
+    @classmethod
+    def of(
+        cls, picture: np.ndarray, vmin: Any = None, vmax: Any = None, cmap: Any = None
+    ) -> "Colours":
+        """The scale that suits an image, where the user has not chosen."""
+        low, high = _default_range(picture[np.isfinite(picture)])
+        if vmin is None:
+            vmin = -vmax if vmax is not None and low == -high else low
+        vmax = high if vmax is None else vmax
+        if not -np.inf < vmin < vmax < np.inf:
+            raise DasksparseError(
+                f"The colour range must be finite with vmin below vmax, not {vmin:g} to {vmax:g}."
+            )
+        return cls(vmin, vmax, cmap or (_DIVERGING if vmin == -vmax else _SEQUENTIAL))
+
+    def for_errors(self) -> "Colours":
+        """A tenth of this range, about zero, as in the paper."""
+        half = (self.vmax - self.vmin) / 20
+        return Colours(-half, half, self.cmap if self.vmin == -self.vmax else _DIVERGING)
+
+
+def _default_range(values: np.ndarray) -> tuple[float, float]:
+    """All but the outliers, and symmetric if the values lie on both sides of zero."""
+    if not values.any():
+        return -1.0, 1.0
+    low, high = np.quantile(values, [_CLIPPED, 1 - _CLIPPED]).tolist()
+    if low == high:
+        low, high = float(values.min()), float(values.max())
+    reach = max(abs(low), abs(high))
+    return (-reach, reach) if low == high or min(-low, high) > reach / 4 else (low, high)
+
+
+def mollweide(
+    map: xr.DataArray,
+    *,
+    vmin: float | None = None,
+    vmax: float | None = None,
+    cmap: Any = None,
+    width: int = WIDTH,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """One map, as `healpy.mollview` lays it out: longitude increases to the left.
+
+    Each pixel of the image shows the cell under its centre, and blank cells are grey. Tasks pick
+    those cells from the map's chunks, so the map need not fit in memory.
+
+    vmin, vmax: by default, all but the extreme 0.2% at each end. For a map of both signs the range
+        is symmetric, and `vmax` alone keeps it so.
+    width: of the image, in pixels.
+    """
+    sky = one_map(map)
+    picture = image(sky, width)
+    colours = Colours.of(picture, vmin, vmax, cmap)
+    return draw(common.axes(ax, (7, 4.5)), picture, colours, sky)
+
+
+def maps(
+    map: xr.DataArray,
+    fit: xr.Dataset | xr.DataArray,
+    *,
+    vmin: float | None = None,
+    vmax: float | None = None,
+    cmap: Any = None,
+    width: int = WIDTH,
+    ax: "Sequence[Axes] | None" = None,
+) -> "list[Axes]":
+    """The observed map, the regularized field, and their difference at a tenth of the range.
+
+    fit: a result of `regularize` or `inpaint` at one λ, or its coefficients. If `map` is one entry
+        of several, such as `sky.sel(field="Q")`, the same entry of `fit` is drawn.
+    ax: three Axes. The other options are those of `mollweide`.
+    """
+    if ax is not None and np.size(ax) != 3:  # type: ignore[arg-type]
+        raise DasksparseError("ax must be three Axes: observed, regularized and error.")
+    sky = one_map(map)
+    rebuilt = counterpart(sky, fit)
+    observed, regularized = image(sky, width), image(rebuilt, width)
+    colours = Colours.of(observed, vmin, vmax, cmap)
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        ax = plt.subplots(1, 3, figsize=(13, 3.2), layout="constrained")[1]
+    panels = [common.axes(each) for each in np.ravel(ax)]  # type: ignore[arg-type]
+    draw(panels[0], observed, colours, sky).set_title("observed")
+    draw(panels[1], regularized, colours, sky).set_title("regularized")
+    draw(panels[2], regularized - observed, colours.for_errors(), sky)
+    panels[2].set_title("regularized − observed")
+    return panels
+
+
+def counterpart(sky: xr.DataArray, fit: xr.Dataset | xr.DataArray) -> xr.DataArray:
+    """The regularized field that belongs to one observed map, at the same pixel centres."""
+    alm, nside = pick(fit, "alm"), model.grid_of(sky).nside
+    labels = alm_blocks(alm)[1]
+    for key in ("units", "frame"):
+        ours, theirs = sky.attrs.get(key), getattr(labels, key)
+        if ours and theirs and ours != theirs:
+            raise DasksparseError(f"The map and the fit differ in {key}: {ours} and {theirs}.")
+    entry = {name: c.item() for name, c in sky.coords.items() if not c.ndim and not c.chunks}
+    field = entry.pop("field", None)
+    alm = _entry(alm, {dim: label for dim, label in entry.items() if dim in alm.dims})
+    if field is None or "field" not in alm.coords:
+        return synthesize(common.one_field(alm, ["ell", "m"]), nside)
+    names = spin.field_names(Labels.of(alm))
+    if field in ("Q", "U") and spin.has_pair(Labels.of(alm), spin.TO_STOKES):
+        pair = alm.isel(field=[names.index("E"), names.index("B")])
+        return synthesize(common.one_field(pair, ["field", "ell", "m"]), nside).sel(field=field)
+    alm = alm if "field" in alm.dims else alm.expand_dims("field")
+    alm = _entry(alm, {"field": "T" if field == "I" and "I" not in names else field})
+    return synthesize(common.one_field(alm, ["ell", "m"]), nside)
+
+
+def _entry(alm: xr.DataArray, labels: dict[Any, Any]) -> xr.DataArray:
+    for dim, label in labels.items():
+        if label not in alm[dim].values:
+            raise common.NoFigureError(
+                f"The map is {dim} {label!r}, and the fit has only {alm[dim].values}. Give the "
+                "map that was regularized; Q and U need both E and B."
+            )
+    return alm.sel(labels)
+
+
+def draw(ax: "Axes", picture: np.ndarray, colours: Colours, like: xr.DataArray) -> "Axes":
+    """An image inside its outline, with the units and the frame of the map `like`."""
+    from matplotlib.patches import Ellipse
+
+    ax.add_patch(Ellipse((0, 0), 3.98, 1.98, facecolor=_BLANK, linewidth=0, zorder=-1))
+    shown = ax.imshow(picture, origin="lower", extent=(-2, 2, -1, 1), **vars(colours))
+    ax.add_patch(Ellipse((0, 0), 4, 2, fill=False, edgecolor=common.INK, linewidth=0.8))
+    # The colour bar lies inside the limits, so that no layout cuts it off.
+    ax.set(xlim=(-2.02, 2.02), ylim=(-1.4, 1.02))
+    ax.set_axis_off()
+    place = ax.inset_axes((-1.2, -1.18, 2.4, 0.09), transform=ax.transData)
+    ax.figure.colorbar(shown, cax=place, orientation="horizontal", extend="both")
+    place.locator_params(axis="x", nbins=4, steps=[1, 2, 5, 10])
+    place.tick_params(labelsize="small")
+    place.xaxis.set_major_formatter(lambda x, _: f"{x:.6g}".replace("-", "−"))
+    units, frame = common.pretty_units(like.attrs.get("units")), like.attrs.get("frame", "")
+    ax.text(1.27, -1.14, common.literal(units), va="center", fontsize="small")
+    ax.text(2, -0.95, common.literal(frame), ha="right", fontsize="small", color=common.INK)
+    return ax
