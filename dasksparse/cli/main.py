@@ -1,6 +1,7 @@
 """The `dasksparse` command."""
 
 import errno
+import gc
 import signal
 import sys
 import warnings
@@ -96,4 +97,7 @@ def _print_warnings() -> None:
 def main() -> None:
     # A batch system ends a job with SIGTERM. It gets the same orderly stop as Ctrl-C.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    sys.exit(run())
+    gc.freeze()  # The collector need not walk the imported libraries, now or at exit.
+    status = run()
+    gc.freeze()
+    sys.exit(status)

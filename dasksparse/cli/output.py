@@ -19,8 +19,18 @@ def note(message: str) -> None:
     click.echo(plain(message), err=True)
 
 
+def have_read(source: str) -> None:
+    """Keep what was read, and how, for the head of the result. A refusal stays one message."""
+    if context := click.get_current_context(silent=True):
+        context.meta.setdefault("dasksparse.read", []).append(source)
+
+
+def _reads() -> list[str]:
+    return list(dict.fromkeys(click.get_current_context().meta.pop("dasksparse.read", [])))
+
+
 def say(*lines: str) -> None:
-    for line in lines:
+    for line in (*(f"Read {source}" for source in _reads()), *lines):
         click.echo(plain(line))
 
 
@@ -38,7 +48,7 @@ def _jsonable(value: Any) -> Any:
 
 def say_json(record: Mapping[str, Any]) -> None:
     """One JSON object. JSON has no NaN or infinity, so they become null."""
-    click.echo(json.dumps(_jsonable(record), default=str))
+    click.echo(json.dumps(_jsonable({**record, "read": _reads()}), default=str))
 
 
 def values_of(result: xr.Dataset) -> dict[str, Any]:

@@ -113,13 +113,19 @@ def error_table(study: xr.Dataset) -> list[str]:
         for name, title in titles.items():
             if f"{name}_mean" in part:
                 pairs = zip(part[f"{name}_mean"].values, part[f"{name}_stderr"].values, strict=True)
-                columns.append([title, *(f"{mean:.5g} ± {error:.1g}" for mean, error in pairs)])
+                columns.append([title, *(_with_error(mean, error) for mean, error in pairs)])
             if name == "discrepancy" and "discrepancy_expected" in part:
                 columns.append(
-                    ["exact", *(f"{x:.5g}" for x in part["discrepancy_expected"].values)]
+                    ["exact", *(f"{x:.7g}" for x in part["discrepancy_expected"].values)]
                 )
         lines += [*heading, *table(list(zip(*columns, strict=True)), left=0), *_theorem(part)]
     return lines
+
+
+def _with_error(mean: float, error: float) -> str:
+    """The mean, to the last digit that its standard error supports."""
+    digits = 7 if not (mean and error) else int(np.clip(np.log10(abs(mean) / error) + 2, 2, 7))
+    return f"{mean:.{digits}g} ± {float(f'{error:.1g}'):g}"
 
 
 def _theorem(study: xr.Dataset) -> list[str]:

@@ -32,7 +32,7 @@ def expected(cl: np.ndarray, beta: np.ndarray, lam: np.ndarray) -> dict[str, np.
 
 
 def theorem(power: np.ndarray, beta: np.ndarray, epsilon: float) -> tuple[int, float]:
-    """The first ℓ* with Σ_{ℓ>ℓ*} E[A_ℓ²] ≤ ε²/4, and the bound ε/(2 (Σ_{ℓ≤ℓ*} β_ℓ²)^½)."""
+    """The first ℓ* with Σ_{ℓ>ℓ*} E[A_ℓ²] ≤ ε²/4, and the bound on λ."""
     ell_star = int(np.argmax(shifted(tail_sums(power)) <= epsilon**2 / 4))
     return ell_star, float(epsilon / (2 * np.linalg.norm(beta[: ell_star + 1])))
 

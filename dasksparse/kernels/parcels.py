@@ -1,8 +1,11 @@
 """The steps of a transform in blocks. Producers give lists of pieces; consumers take one of each.
 
-    map chunks ─ bands ─▶ (ring, m) pieces ─ orders ─▶ (m, ell) pieces ─▶ tiles     analysis
-    tiles ─ orders ─▶ (ring, m) pieces ─▶ map chunks                                synthesis
-    map chunks ─▶ (position, value) pieces ─▶ map chunks                            reordering
+    analysis    map chunk → (ring, m) pieces → block of orders → (m, ell) pieces → tile
+    synthesis   tile → (ell, m) pieces → block of orders → (ring, m) pieces → map chunk
+    reordering  map chunk → (place, value) pieces → map chunk
+
+No task takes more than one chunk or tile, so the memory in use does not depend on the order in
+which the scheduler runs them. A chunk of a RING map is a band of rings, two of them in part.
 
 Blocks hold one field: their leading axes have length 1, but for the 2 of a spin-2 field.
 """
@@ -34,24 +37,20 @@ class Geometry(NamedTuple):
 
     def band_of(self, cells: slice) -> slice:
         """The rings that hold these RING pixels."""
-        edges = healpix.rings(self.nside).edges
-        first, last = np.searchsorted(edges, [cells.start, cells.stop - 1], side="right")
-        return slice(int(first) - 1, int(last))
+        return healpix.rings(self.nside).holding(cells)
 
 
 def spans(chunks: Sequence[int]) -> list[slice]:
     return [slice(*pair) for pair in itertools.pairwise(itertools.accumulate(chunks, initial=0))]
 
 
-def analyze_band(
-    chunks: list[np.ndarray], cells: slice, band: slice, geometry: Geometry
-) -> list[np.ndarray]:
-    """A band's ring spectra for each block of orders, and last its count of blank pixels."""
-    nside, lmax, components = geometry
-    pixels = fields.cut(chunks, cells.start, cells.stop).reshape(components, -1)
-    rings = healpix.rings(nside).take(band)
-    leg, blanks = fields.band_to_leg(pixels, rings, geometry.reach(band), 1)
-    return [*(leg[:, :, orders.m] for orders in sht.order_blocks(lmax)), np.array([blanks])]
+def analyze_band(chunk: np.ndarray, cells: slice, geometry: Geometry) -> list[np.ndarray]:
+    """A chunk's share of the ring spectra, for each block of orders, and last its blank count."""
+    band, rings = geometry.band_of(cells), healpix.rings(geometry.nside)
+    margins = cells.start - rings.edges[band.start], rings.edges[band.stop] - cells.stop
+    pixels = np.pad(chunk.reshape(geometry.components, -1), [(0, 0), margins])
+    leg, blanks = fields.band_to_leg(pixels, rings.take(band), geometry.reach(band), 1)
+    return [*(leg[:, :, each.m] for each in sht.order_blocks(geometry.lmax)), np.array([blanks])]
 
 
 def refuse_blanks(geometry: Geometry, bands: Sequence[Parcel]) -> None:
@@ -60,26 +59,24 @@ def refuse_blanks(geometry: Geometry, bands: Sequence[Parcel]) -> None:
 
 
 def analyze_orders(
-    bands: Sequence[Parcel],
+    parcels: Sequence[Parcel],
+    bands: Sequence[slice],
     orders: Orders,
     geometry: Geometry,
     stopping: Stopping,
     sides: Sequence[int],
 ) -> list[np.ndarray]:
     """The coefficients of these orders for each row of tiles, and last the iteration's report."""
-    nside, lmax, components = geometry
+    nside, _, components = geometry
     leg = np.zeros((components, 4 * nside - 1, orders.shape[0]), np.complex128)
-    for parcel, band in zip(bands, fields.bands(nside, lmax), strict=True):
+    for parcel, band in zip(parcels, bands, strict=True):
         piece = parcel.read(orders.start // sht.ORDERS_PER_BLOCK, np.complex128)
         piece = piece.reshape(components, band.stop - band.start, -1)
-        leg[:, band, : piece.shape[2]] = piece
+        leg[:, band, : piece.shape[2]] += piece
     block = quadrature.first_estimate(leg, nside, orders, 1)
     del leg
     report = quadrature.refine(block, nside, orders, stopping, 1)
-    rows = (
-        slice(max(r.start - orders.start, 0), max(r.stop - orders.start, 0)) for r in spans(sides)
-    )
-    return [*(block[:, :, row] for row in rows), report]
+    return [*(block[:, :, _within(row, orders.start)] for row in spans(sides)), report]
 
 
 def tile(
@@ -101,20 +98,41 @@ def report(blocks: Sequence[Parcel], lead: tuple) -> np.ndarray:
     return np.broadcast_to(merged, (*lead, 3))
 
 
+def split_tile(tile: np.ndarray, m: slice, geometry: Geometry) -> list[np.ndarray]:
+    """A tile's columns for each block of orders. An empty piece means zeros."""
+    tile = tile.reshape(geometry.components, *tile.shape[-2:])
+    if not tile[:, -1].any() and not tile.any():
+        tile = tile[:, :, :0]
+    return [tile[:, :, _within(each.m, m.start)] for each in sht.order_blocks(geometry.lmax)]
+
+
+def _within(span: slice, origin: int) -> slice:
+    return slice(max(span.start - origin, 0), max(span.stop - origin, 0))
+
+
+def lower_tiles(sides: Sequence[int]) -> list[tuple[int, int]]:
+    """The row and column of each tile on or below the diagonal."""
+    return [(row, column) for row in range(len(sides)) for column in range(row + 1)]
+
+
 def synthesize_orders(
-    tiles: list[list[np.ndarray]],
-    columns: slice,
+    tiles: Sequence[Parcel],
+    sides: Sequence[int],
     orders: Orders,
     geometry: Geometry,
-    chunks: Sequence[int],
+    bands: Sequence[slice],
 ) -> list[np.ndarray]:
     """The ring spectra of these orders for each chunk of the map. An empty piece means zeros."""
-    rows = [fields.cut(row, columns.start, columns.stop) for row in tiles]
-    rows = [row.reshape(geometry.components, *row.shape[-2:]) for row in rows]
-    if not any(row.any() for row in rows):
-        return [np.empty(0)] * len(chunks)
-    leg = fields.orders_to_leg(rows, healpix.rings(geometry.nside).theta, orders, 1)
-    bands = map(geometry.band_of, spans(chunks))
+    ranges = spans(sides)
+    column = np.zeros((geometry.components, orders.lmax + 1, orders.shape[0]), np.complex128)
+    for parcel, (ell, m) in zip(tiles, lower_tiles(sides), strict=True):
+        piece = parcel.read(orders.start // sht.ORDERS_PER_BLOCK, np.complex128)
+        piece = piece.reshape(geometry.components, sides[ell], -1)
+        first = max(ranges[m].start - orders.start, 0)
+        column[:, ranges[ell], first : first + piece.shape[2]] = piece
+    leg = fields.orders_to_leg([column], healpix.rings(geometry.nside).theta, orders, 1)
+    if not leg[:, leg.shape[1] // 2].any() and not leg.any():
+        leg = leg[:, :, :0]
     return [leg[:, band, : max(geometry.reach(band) + 1 - orders.start, 0)] for band in bands]
 
 
@@ -136,10 +154,13 @@ def scatter(
     chunk: np.ndarray, cells: slice, nside: int, ordering: str, chunks: Sequence[int]
 ) -> list[np.ndarray]:
     """For each chunk in the other ordering, the places and then the values that this one gives."""
-    target, place = np.divmod(healpix.renumber(nside, ordering, cells.start, cells.stop), chunks[0])
-    order = np.argsort(target.astype(np.uint16), kind="stable")  # a radix sort
-    edges = np.cumsum(np.bincount(target, minlength=len(chunks)))[:-1]
-    places = np.split(place.astype(np.int32).take(order), edges)
+    numbers = healpix.renumber(nside, ordering, cells.start, cells.stop)
+    target = numbers // chunks[0]
+    numbers -= target * chunks[0]
+    target = target.astype(np.min_scalar_type(len(chunks)))
+    order = np.argsort(target, kind="stable")  # For small integers this is a radix sort.
+    edges = np.searchsorted(target.take(order), np.arange(1, len(chunks), dtype=target.dtype))
+    places = np.split(numbers.astype(np.int32).take(order), edges)
     return [*places, *np.split(chunk.reshape(-1).take(order), edges)]
 
 

@@ -1,21 +1,20 @@
 """Graphs for one field that is larger than memory: by bands of rings and blocks of orders."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from functools import partial
 
 import dask.array as da
 import numpy as np
 import xarray as xr
 from dask.base import tokenize
-from dask.task_spec import List, TaskRef
+from dask.task_spec import TaskRef
 
-from dasksparse.kernels import fields, healpix, parcels, sht
+from dasksparse.kernels import parcels, sht
 from dasksparse.kernels.parcels import Geometry, spans
 from dasksparse.kernels.quadrature import Stopping
 from dasksparse.kernels.tiles import zeros
 from dasksparse.model import Grid
 from dasksparse.runtime.blocks import PART, cell_chunks, tile_chunks
-from dasksparse.runtime.graphs import reread
 from dasksparse.runtime.scratch import Call, Exchange, Index
 
 
@@ -31,15 +30,8 @@ class _Fields:
     def __iter__(self) -> Iterator[Index]:
         return np.ndindex(*map(len, self.chunks))
 
-    def refs(self, index: Index, numbers: Sequence[int]) -> List:
-        return List(*(TaskRef((self.array.name, *index, number)) for number in numbers))
-
-
-def _covering(chunks: Sequence[int], start: int, stop: int) -> tuple[range, slice]:
-    """The chunks that hold start…stop, and the place of that range within them."""
-    edges = np.cumsum((0, *chunks))
-    first, last = np.searchsorted(edges, [start, stop - 1], side="right") - 1
-    return range(first, last + 1), slice(int(start - edges[first]), int(stop - edges[first]))
+    def block(self, *index: int) -> TaskRef:
+        return TaskRef((self.array.name, *index))
 
 
 def analyze(
@@ -48,18 +40,14 @@ def analyze(
     """The tiles of a RING map, and the iteration's reports."""
     source = _Fields(pixels, 1, geometry.components)
     token = tokenize(source.array, geometry, stopping, fill)
-    nside, lmax, _ = geometry
-    edges, sides = healpix.rings(nside).edges, tile_chunks(lmax)
-    places = [
-        (band, *_covering(source.array.chunks[-1], edges[band.start], edges[band.stop]))
-        for band in fields.bands(nside, lmax)
-    ]
+    sides, cells = tile_chunks(geometry.lmax), spans(source.array.chunks[-1])
+    rings = [geometry.band_of(span) for span in cells]
     bands = Exchange(
         f"bands-{token}",
         source.array,
         lambda field: [
-            (parcels.analyze_band, source.refs(field, numbers), cells, band, geometry)
-            for band, numbers, cells in places
+            (parcels.analyze_band, source.block(*field, number), span, geometry)
+            for number, span in enumerate(cells)
         ],
         source,
         check=None if fill else partial(parcels.refuse_blanks, geometry),
@@ -68,8 +56,8 @@ def analyze(
         f"orders-{token}",
         bands,
         lambda field: [
-            (parcels.analyze_orders, bands.parcels(field), orders, geometry, stopping, sides)
-            for orders in sht.order_blocks(lmax)
+            (parcels.analyze_orders, bands.parcels(field), rings, orders, geometry, stopping, sides)
+            for orders in sht.order_blocks(geometry.lmax)
         ],
         source,
     )
@@ -96,20 +84,26 @@ def analyze(
 
 def synthesize(tiles: xr.Variable, geometry: Geometry) -> xr.Variable:
     """The RING map of tiles."""
-    # Other readers of the tiles go by rows. Sharing with them would hold the field in memory.
-    source = _Fields(reread(tiles), 2, geometry.components)
+    source = _Fields(tiles, 2, geometry.components)
     token = tokenize(source.array, geometry)
     sides, chunks = source.array.chunks[-1], cell_chunks(12 * geometry.nside**2)
-
-    def producer(field: Index, orders: sht.Orders) -> Call:
-        numbers, columns = _covering(sides, orders.start, orders.stop)
-        rows = List(*(source.refs((*field, row), numbers) for row in range(numbers[0], len(sides))))
-        return parcels.synthesize_orders, rows, columns, orders, geometry, chunks
-
+    columns, rings = spans(sides), [geometry.band_of(span) for span in spans(chunks)]
+    pieces = Exchange(
+        f"columns-{token}",
+        source.array,
+        lambda field: [
+            (parcels.split_tile, source.block(*field, row, column), columns[column], geometry)
+            for row, column in parcels.lower_tiles(sides)
+        ],
+        source,
+    )
     blocks = Exchange(
         f"rings-{token}",
-        source.array,
-        lambda field: [producer(field, orders) for orders in sht.order_blocks(geometry.lmax)],
+        pieces,
+        lambda field: [
+            (parcels.synthesize_orders, pieces.parcels(field), sides, orders, geometry, rings)
+            for orders in sht.order_blocks(geometry.lmax)
+        ],
         source,
     )
     ranges = spans(chunks)
@@ -133,7 +127,7 @@ def reorder(pixels: xr.Variable, grid: Grid) -> xr.Variable:
         lambda field: [
             (
                 parcels.scatter,
-                TaskRef((array.name, *field, i)),
+                source.block(*field, i),
                 cells,
                 grid.nside,
                 grid.ordering,

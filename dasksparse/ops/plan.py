@@ -10,6 +10,7 @@ from dasksparse.kernels import quadrature
 from dasksparse.kernels.parcels import Geometry
 from dasksparse.kernels.sht import ORDERS_PER_BLOCK
 from dasksparse.runtime import scratch
+from dasksparse.runtime.blocks import cell_chunks
 from dasksparse.runtime.budget import STREAM_BYTES, Budget
 
 # From this nside on, a transform is worth spreading over workers that would otherwise idle.
@@ -35,11 +36,11 @@ def whole_bytes(geometry: Geometry, fields: int) -> float:
 
 
 def blocked_bytes(geometry: Geometry) -> float:
-    """The peak of a task on one block of orders: its ring spectra, its coefficients, and tiles."""
+    """The peak of a task on one block of orders, or on one chunk of the map."""
     nside, lmax, components = geometry
-    column = 16 * (lmax + 1)
-    block = ORDERS_PER_BLOCK * (64 * nside + 3 * column)
-    return components * (block + model.tile_size(lmax) * column / 2 + STREAM_BYTES / 2)
+    block = ORDERS_PER_BLOCK * (64 * nside + 4 * 16 * (lmax + 1))
+    chunk = 48 * cell_chunks(12 * nside**2)[0]  # with its ring spectra, or its permutation
+    return components * (max(block, chunk) + STREAM_BYTES / 2)
 
 
 def _forced() -> str:

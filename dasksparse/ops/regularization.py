@@ -115,8 +115,11 @@ def _group(
 ) -> dict[str, xr.Variable]:
     # Each field is scaled as soon as its own norms are known. The small results come from a second
     # look at the norms, many fields at a time, which spares a dozen tasks for each field.
-    factor = apply(_factor, norms, beta, target, core=["ell"], rule=rule, scale=scale)
-    gamma = apply(_gamma, norms, beta, target, rule=rule, scale=scale)
+    solution = apply(
+        _solve_or_warn, norms, beta, target, dtype=shrink.SUMMARY, rule=rule, scale=scale
+    )
+    gamma = entry(solution, "gamma")
+    factor = apply(_factor, norms, beta, solution, gamma, core=["ell"])
     source = tiles if plan.can_hold(tiles, 3) else reread(tiles, after=factor)
 
     norms = xr.Variable(norms.dims, lazy(norms, merge=True))
@@ -140,14 +143,18 @@ def _solve(
     return shrink.totals(norms, beta, lam).summary(lam, scale)
 
 
-def _gamma(norms: np.ndarray, beta: np.ndarray, target: np.ndarray, **how: str) -> np.ndarray:
-    return _solve(norms, beta, target, **how)["gamma"]
-
-
-def _factor(norms: np.ndarray, beta: np.ndarray, target: np.ndarray, **how: str) -> np.ndarray:
+def _solve_or_warn(
+    norms: np.ndarray, beta: np.ndarray, target: np.ndarray, **how: str
+) -> np.ndarray:
     solution = _solve(norms, beta, target, **how)
     shrink.warn_if_empty(solution)
-    return solution["gamma"][..., None] * shrink.alpha(norms, beta, solution["lam"])
+    return solution
+
+
+def _factor(
+    norms: np.ndarray, beta: np.ndarray, solution: np.ndarray, gamma: np.ndarray
+) -> np.ndarray:
+    return gamma[..., None] * shrink.alpha(norms, beta, solution["lam"])
 
 
 def _labelled(found: dict[str, xr.Variable], labels: Labels, **attrs: Any) -> xr.Dataset:

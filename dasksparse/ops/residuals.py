@@ -69,6 +69,9 @@ def _compare(
     sky = sky.chunk({dim: pixels.chunksizes[dim] for dim in sky.dims if dim in pixels.dims})
     in_blocks = any(name.startswith(SPILL) for name in pixels.data.dask.layers)
     if in_blocks or not plan.can_hold(sky, 3):
+        # A chunk is made only once all that it is compared with can follow at once.
+        if gamma.chunks is not None and gamma.data.name not in pixels.data.dask.layers:
+            pixels = reread(pixels, after=gamma)
         sky = reread(sky, after=pixels)
     shares = (1,) * len(pixels.chunksizes["cells"])
     parts = apply(_chunk_errors, pixels, sky, gamma, core={"cells": shares}, dtype=_ERRORS)

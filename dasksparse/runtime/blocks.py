@@ -175,8 +175,8 @@ def apply(
     ready to broadcast. `core` names the trailing dimensions of the result. As a mapping it gives
     their chunks, or None to keep those of the first input that has the dimension. The kernel gets
     any other core dimension whole: as one array or, without `concatenate`, as lists of blocks.
-    Dask fuses only layers that agree in `concatenate`, so such a kernel also runs just once when
-    the next layer spreads its result over many blocks.
+    A kernel without `concatenate` is not fused with the next layer, so it runs just once even if
+    that layer spreads its result over many blocks.
     """
     core = dict(core) if isinstance(core, Mapping) else dict.fromkeys(core)
     trailing = {*CORE_DIMS, PART, *core}
@@ -185,7 +185,7 @@ def apply(
         for dim, size in variable.sizes.items():
             chunks.setdefault(dim, variable.chunksizes.get(dim, (size,)))
     lead = [dim for dim in chunks if dim not in trailing]
-    arguments, missing = [], []
+    arguments, layouts = [], []
     for variable in inputs:
         own = [dim for dim in lead if dim in variable.dims]
         variable = variable.transpose(*own, ...)
@@ -199,10 +199,12 @@ def apply(
         else:
             data = da.from_array(data, tuple(wanted))
         arguments += [data, variable.dims]
-        missing.append(tuple(i for i, dim in enumerate(lead) if own and dim not in own))
+        whole = [i for i, dim in enumerate(variable.dims) if dim not in (*lead, *core)]
+        missing = [i for i, dim in enumerate(lead) if own and dim not in own]
+        layouts.append((tuple(whole if concatenate else ()), tuple(missing)))
     dims = (*lead, *core)
     out = {dim: chunks[dim] for dim in lead} | {dim: core[dim] or chunks[dim] for dim in core}
-    call = partial(_call, kernel, tuple(missing), options)
+    call = partial(_call, kernel, tuple(layouts), options)
     result = da.blockwise(
         call,
         dims,
@@ -211,7 +213,8 @@ def apply(
         new_axes={dim: out[dim] for dim in core if dim not in chunks},
         adjust_chunks={dim: out[dim] for dim in dims if dim in chunks},
         align_arrays=False,
-        concatenate=concatenate,
+        # Dask's own concatenation copies even a lone block. It never fuses False with None.
+        concatenate=None if concatenate else False,
         meta=np.empty((0,) * len(dims), dtype),
     )
     return xr.Variable(dims, result)
@@ -219,15 +222,23 @@ def apply(
 
 def _call(
     kernel: Callable[..., Any],
-    missing: tuple[tuple[int, ...], ...],
+    layouts: tuple[tuple[tuple[int, ...], tuple[int, ...]], ...],
     options: dict[str, Any],
-    *blocks: np.ndarray,
+    *blocks: Any,
 ) -> Any:
-    aligned = (
-        np.expand_dims(block, axes) if axes else block
-        for block, axes in zip(blocks, missing, strict=True)
-    )
-    return kernel(*aligned, **options)
+    """A layout names an input's axes to join, and the leading axes that it lacks."""
+    inputs = []
+    for block, (whole, missing) in zip(blocks, layouts, strict=True):
+        block = _joined(block, whole)
+        inputs.append(np.expand_dims(block, missing) if missing else block)
+    return kernel(*inputs, **options)
+
+
+def _joined(blocks: Any, axes: tuple[int, ...]) -> Any:
+    if not axes:
+        return blocks
+    parts = [_joined(block, axes[1:]) for block in blocks]
+    return np.concatenate(parts, axes[0]) if len(parts) > 1 else parts[0]
 
 
 def entry(variable: xr.Variable, key: Any, core: Any = (), dtype: Any = None) -> xr.Variable:

@@ -45,7 +45,7 @@ def optimized(graph: HighLevelGraph, keys: Iterable[Any]) -> dict[Any, Any]:
         return dict(da.optimize(graph, list(keys)))
 
 
-def reread(variable: xr.Variable, after: xr.Variable | None = None) -> xr.Variable:
+def reread(variable: xr.Variable, after: xr.Variable) -> xr.Variable:
     """The same values from tasks of their own, which wait for the matching block of `after`.
 
     Blocks match along the dimensions that the two have in common.
@@ -66,16 +66,15 @@ def reread(variable: xr.Variable, after: xr.Variable | None = None) -> xr.Variab
             inputs = {dependency: copy(dependency, gate) for dependency in task.dependencies}
             renamed[key] = twin = (f"again-{name}", len(renamed))
             task = task.substitute(inputs, key=twin)
-            if gate and not any(dependency in renamed for dependency in inputs):
+            if not any(dependency in renamed for dependency in inputs):
                 task = Task(twin, _first, task, TaskRef(gate))
             new[twin] = task
         return renamed[key]
 
     for key in outputs:
-        gate = None if after is None else _matching_key(after, variable, key[1:])
+        gate = _matching_key(after, variable, key[1:])
         new[name, *key[1:]] = Alias((name, *key[1:]), copy(key, gate))
-    sources = [array] if after is None else [array, after.data]
-    graph = HighLevelGraph.from_collections(name, new, sources)
+    graph = HighLevelGraph.from_collections(name, new, [array, after.data])
     graph.dependencies[name] |= set(array.dask.layers)
     return xr.Variable(variable.dims, da.Array(graph, name, array.chunks, meta=array))
 

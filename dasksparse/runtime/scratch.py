@@ -7,6 +7,7 @@ scratch directory, the job's process.
 
 import itertools
 import os
+import shutil
 import socket
 import tempfile
 import uuid
@@ -108,8 +109,13 @@ class _Directory:
 
 
 def _clean_up(location: str, owner: int) -> None:
-    if os.getpid() == owner:
+    """The collector may call this in the middle of an import, so a path needs no library."""
+    if os.getpid() != owner:
+        return
+    if files.is_url(location):
         files.remove(location)
+    else:
+        shutil.rmtree(location, ignore_errors=True)
 
 
 def is_shared() -> bool:

@@ -236,9 +236,7 @@ def _summarise(values: np.ndarray) -> Summary:
 
 
 def _exact(cl: np.ndarray, beta: np.ndarray, lam: np.ndarray) -> dict[str, xr.Variable]:
-    exact = apply(
-        expectations.expected, shared(cl), shared(beta), dtype=object, concatenate=True, lam=lam
-    )
+    exact = apply(expectations.expected, shared(cl), shared(beta), dtype=object, lam=lam)
     row, table = {"lam": (lam.size,)}, {"lam": (lam.size,), "ell": (cl.size,)}
     shapes = {
         "survival": table,

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from dasksparse import model
-from dasksparse.errors import DasksparseError
+from dasksparse.errors import DasksparseError, warn
 from dasksparse.kernels import lognormal
 from dasksparse.kernels.draws import Gaussian
 from dasksparse.model import Labels
@@ -52,6 +52,11 @@ def simulate(
     seed, numbers = checked_seed(seed), _numbers(realizations)
     size = signal.size
     chunk = model.chunk_shape({"realization": numbers.size, "ell": size, "m": size}, 16)[0]
+    if numbers.size // chunk * len(tile_chunks(size - 1)) ** 2 > model.MAX_CHUNKS:
+        warn(
+            f"This ensemble has over {model.MAX_CHUNKS:,} chunks: too many to store, and Dask "
+            "takes minutes to select from them. Ask for those you need: realizations=[12345]."
+        )
     which = lazy_numbers(numbers, chunk)
     if distribution == "lognormal":
         tiles = _lognormal(which, signal, shift, window, Gaussian(floor, seed, part=1))

@@ -1,0 +1,49 @@
+"""The inputs of the benchmarks, made on first use in a working folder."""
+
+from pathlib import Path
+
+import numpy as np
+
+import dasksparse as dsp
+from dasksparse.studies import mock
+
+
+def sky_file(folder: Path, nside: int) -> Path:
+    """The demo's sky as a NESTED float32 FITS file, like a Planck product."""
+    path = folder / f"sky{nside}.fits"
+    if not path.exists():
+        with dsp.configure(memory="8GB", scratch=folder):
+            dsp.export(dsp.reorder(mock.sky(nside).astype(np.float32), "NESTED"), path)
+    return path
+
+
+def sky_arrays(folder: Path, nside: int, fields: str = "T") -> Path:
+    """A band-limited RING map in float64, and its true coefficients in healpy's layout."""
+    path = folder / f"sky{nside}{fields}.npz"
+    if not path.exists():
+        alm = dsp.simulate(mock.spectrum(nside), realizations=len(fields), seed=0)
+        alm = alm.rename(realization="field").assign_coords(field=list(fields)).compute()
+        np.savez(path, map=dsp.synthesize(alm, nside).values, alm=dsp.to_healpy(alm))
+    return path
+
+
+def spectrum_file(folder: Path, lmax: int) -> Path:
+    path = folder / f"cl{lmax}.txt"
+    cl = mock.spectrum(2048).values[: lmax + 1]
+    np.savetxt(path, np.c_[np.arange(lmax + 1), cl], header="ell C_ell")
+    return path
+
+
+def ensemble_store(folder: Path, lmax: int, count: int) -> Path:
+    path = folder / f"ensemble{lmax}x{count}.zarr"
+    if not path.exists():
+        dsp.save(dsp.simulate(mock.spectrum(2048), realizations=count, lmax=lmax, seed=0), path)
+    return path
+
+
+def map_files(folder: Path, nside: int, count: int) -> Path:
+    path = folder / f"maps{nside}x{count}"
+    for number in range(count):
+        if not (file := path / f"{number:04}.fits").exists():
+            dsp.export(mock.sky(nside, seed=number), file, dtype="float32")
+    return path

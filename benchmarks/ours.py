@@ -1,0 +1,63 @@
+"""The dasksparse side of each benchmark. Each returns numbers to compare with its peer's."""
+
+from contextlib import AbstractContextManager
+from pathlib import Path
+
+import numpy as np
+
+import dasksparse as dsp
+
+Timer = AbstractContextManager
+
+
+def analysis(timer: Timer, source: str, lmax: int) -> np.ndarray:
+    values = np.load(source)["map"]
+    with timer:
+        sky = dsp.as_map(values, ordering="RING", dims=["field"])
+        alm = dsp.analyze(sky.assign_coords(field=list("IQU")[: len(values)]), lmax).compute()
+    return dsp.to_healpy(alm)
+
+
+def stored_ensemble(timer: Timer, source: str, output: str, lam: float) -> np.ndarray:
+    with timer:
+        dsp.save(dsp.regularize(dsp.open_alm(source), lam=lam, scale="norm"), output)
+    return dsp.to_healpy(dsp.open_alm(output).isel(realization=-1))
+
+
+def many_maps(timer: Timer, source: str, output: str, lam: float, workers: int = 0) -> np.ndarray:
+    """On threads, or on a running cluster of workers with one thread each."""
+    if workers:
+        from distributed import Client
+
+        client = Client(n_workers=workers, threads_per_worker=1, dashboard_address="127.0.0.1:0")
+        client.run(dsp.weights.constant)  # The workers import the package.
+    with timer:
+        sky = dsp.open_map(f"{source}/*.fits")
+        fit = dsp.regularize(dsp.analyze(sky), lam=lam, scale="norm")
+        dsp.save(dsp.synthesize(fit.alm, sky.nside), output)
+    answer = dsp.open_map(output).isel(realization=-1).values
+    if workers:
+        client.shutdown()
+    return answer
+
+
+def error_study(timer: Timer, source: str, output: str, lam: list[float], count: int) -> np.ndarray:
+    with timer:
+        study = dsp.error_study(dsp.read_spectrum(source), lam=lam, realizations=count, seed=1)
+        dsp.save(study, output)
+    return dsp.open_store(output).discrepancy_scaled_mean.values
+
+
+def full_fields(timer: Timer, source: str, lam: float, count: int) -> np.ndarray:
+    """Every regularized coefficient is made, and then reduced to the mean power."""
+    with timer:
+        alm = dsp.simulate(dsp.read_spectrum(source), realizations=count, seed=1)
+        cl = dsp.power_spectrum(dsp.regularize(alm, lam=lam).alm).mean("realization").values
+    return np.array([cl @ np.arange(1, 2 * cl.size, 2)])
+
+
+def isotropy_study(timer: Timer, source: str, lam: float, count: int) -> np.ndarray:
+    with timer:
+        cl = dsp.read_spectrum(Path(source))
+        study = dsp.isotropy_study(cl, lam=lam, realizations=count, seed=1).compute()
+    return study.variance_by_latitude.values[1:-1]

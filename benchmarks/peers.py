@@ -1,0 +1,196 @@
+"""The same work as a skilled user would write it with healpy, ducc0 or plain Dask.
+
+A loop over fields runs in a pool of one single-threaded process for each core. Regularization works
+on the degree norms, in NumPy, and touches the coefficients once.
+"""
+
+import itertools
+import multiprocessing
+import os
+from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import healpy as hp
+import numpy as np
+
+Timer = AbstractContextManager
+CORES = len(os.sched_getaffinity(0))
+
+
+def in_pool(work: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+    """The harness sets OMP_NUM_THREADS=1 for sides that use this."""
+    with multiprocessing.get_context("fork").Pool(CORES) as pool:
+        return pool.map(work, items, chunksize=1)
+
+
+def degree_norms(alm: np.ndarray) -> np.ndarray:
+    cl = hp.alm2cl(alm)
+    return np.sqrt(np.arange(1, 2 * cl.size, 2) * cl)
+
+
+def regularize(alm: np.ndarray, lam: float, *, scale: bool = True) -> float:
+    """Regularize in place, and return the γ that preserves the norm."""
+    observed = degree_norms(alm)
+    kept = np.maximum(observed - lam, 0)
+    gamma = np.linalg.norm(observed) / np.linalg.norm(kept)
+    hp.almxfl(alm, kept / np.where(kept > 0, observed, 1) * (gamma if scale else 1), inplace=True)
+    return gamma
+
+
+def map2alm(timer: Timer, source: str, lmax: int) -> np.ndarray:
+    values = np.load(source)["map"]
+    with timer:
+        return np.atleast_2d(hp.map2alm(values, lmax))
+
+
+def _ducc_options(npix: int, lmax: int) -> dict[str, Any]:
+    import ducc0
+
+    geometry = ducc0.healpix.Healpix_Base(hp.npix2nside(npix), "RING").sht_info()
+    return {"lmax": lmax, "spin": 0, "nthreads": CORES, "theta_interpol": True, **geometry}
+
+
+def pseudo_analysis(timer: Timer, source: str, lmax: int) -> np.ndarray:
+    """With the fewest iterations that come as close to the truth as healpy's three."""
+    import ducc0
+
+    values, true = np.load(source)["map"], np.load(source)["alm"]
+    solve = partial(
+        ducc0.sht.pseudo_analysis, map=values, epsilon=1e-15, **_ducc_options(values.size, lmax)
+    )
+    if not (memo := Path(f"{source}.iterations")).exists():
+        import dasksparse as dsp
+
+        three = dsp.to_healpy(dsp.analyze(dsp.as_map(values, ordering="RING"), lmax))
+        target = np.linalg.norm(three - true)
+        enough = (
+            n for n in itertools.count(1) if np.linalg.norm(solve(maxiter=n)[0] - true) <= target
+        )
+        memo.write_text(str(next(enough)))
+    with timer:
+        return solve(maxiter=int(memo.read_text()))[0]
+
+
+def two_transforms(timer: Timer, source: str, lmax: int) -> None:
+    """The limit for the whole job: one adjoint transform and one synthesis, in memory."""
+    import ducc0
+
+    values = np.load(source)["map"]
+    options = _ducc_options(values.size, lmax)
+    with timer:
+        ducc0.sht.synthesis(alm=ducc0.sht.adjoint_synthesis(map=values, **options), **options)
+
+
+def script(
+    timer: Timer, source: str, output: str, lmax: int, lam: float, save_map: bool = False
+) -> np.ndarray:
+    """A FITS map to stored coefficients and the four errors. The whole process is timed."""
+    sky = hp.read_map(source, dtype=np.float64)
+    alm = hp.map2alm(sky, lmax)
+    gamma = regularize(alm, lam)
+    hp.write_alm(output, alm)
+    rebuilt = hp.alm2map(alm, hp.get_nside(sky))
+    if save_map:
+        hp.write_map(f"{output}.map", rebuilt, dtype=np.float64)
+    errors = []
+    for factor in (1, 1 / gamma):
+        rebuilt *= factor
+        error = rebuilt - sky
+        errors += [np.sqrt(4 * np.pi * (error @ error) / sky.size), max(error.max(), -error.min())]
+        del error
+    return np.array(errors)
+
+
+def copy_store(timer: Timer, source: str, output: str, lam: float) -> np.ndarray:
+    import xarray as xr
+
+    with timer:
+        xr.open_zarr(source).to_zarr(output, consolidated=False)
+    dense = xr.open_zarr(output, consolidated=False).alm[-1].values
+    alm = dense[hp.Alm.getlm(len(dense) - 1)]
+    regularize(alm, lam)
+    return alm
+
+
+def _one_map(file: Path, output: str, lam: float) -> None:
+    sky = hp.read_map(file, dtype=np.float64)
+    nside = hp.get_nside(sky)
+    alm = hp.map2alm(sky, 2 * nside)
+    regularize(alm, lam)
+    np.save(f"{output}/{file.stem}.npy", hp.alm2map(alm, nside))
+
+
+def many_maps(timer: Timer, source: str, output: str, lam: float) -> np.ndarray:
+    files = sorted(Path(source).glob("*.fits"))
+    os.mkdir(output)
+    with timer:
+        in_pool(partial(_one_map, output=output, lam=lam), files)
+    return np.load(f"{output}/{files[-1].stem}.npy")
+
+
+def _draw(seed: int, cl: np.ndarray, count: int = 1) -> Iterable[np.ndarray]:
+    np.random.seed(seed)  # noqa: NPY002 (healpy uses the global state)
+    return (hp.synalm(cl) for _ in range(count))
+
+
+def _errors(seed: int, cl: np.ndarray, lam: np.ndarray) -> np.ndarray:
+    (observed,) = map(degree_norms, _draw(seed, cl))
+    kept = np.maximum(observed - lam[:, None], 0)
+    gamma = np.linalg.norm(observed) / np.linalg.norm(kept, axis=1)
+    return np.sum((observed - gamma[:, None] * kept) ** 2, 1)
+
+
+def error_study(timer: Timer, source: str, output: str, lam: list[float], count: int) -> np.ndarray:
+    cl = np.loadtxt(source, usecols=1)
+    with timer:
+        return np.mean(in_pool(partial(_errors, cl=cl, lam=np.array(lam)), range(count)), 0)
+
+
+def _power(seed: int, cl: np.ndarray, lam: float) -> float:
+    (alm,) = _draw(seed, cl)
+    regularize(alm, lam, scale=False)
+    return np.sum(degree_norms(alm) ** 2)
+
+
+def full_fields(timer: Timer, source: str, lam: float, count: int) -> np.ndarray:
+    cl = np.loadtxt(source, usecols=1)
+    with timer:
+        return np.mean(in_pool(partial(_power, cl=cl, lam=lam), range(count)), keepdims=True)
+
+
+def _at_points(seed: int, cl: np.ndarray, lam: float, count: int, matrix: bool) -> np.ndarray:
+    """Regularized fields at 30 points for the test, and at 4 points on each of 13 latitudes."""
+    from scipy.special import sph_harm_y
+
+    theta = np.r_[np.linspace(0.1, 3, 30), np.repeat(np.linspace(np.pi, 0, 13), 4)]
+    phi = np.arange(theta.size) * 1.7 % (2 * np.pi)
+    if matrix:
+        ell, m = hp.Alm.getlm(cl.size - 1)
+        harmonics = sph_harm_y(ell, m, theta[:, None], phi[:, None]) * np.where(m, 2, 1)
+    else:  # Four pixels across the smallest wave keep the interpolation within about 1%.
+        nside = 2 * (cl.size - 1)
+        pixels, weights = hp.get_interp_weights(nside, theta, phi)
+    values = []
+    for alm in _draw(seed, cl, count):
+        regularize(alm, lam, scale=False)
+        values.append(
+            (harmonics @ alm).real
+            if matrix
+            else np.sum(hp.alm2map(alm, nside)[pixels] * weights, 0)
+        )
+    return np.array(values)
+
+
+def isotropy_study(
+    timer: Timer, source: str, lam: float, count: int, matrix: bool = False
+) -> np.ndarray:
+    """The points come from a map, or from a matrix of harmonics. The test itself is left out."""
+    work = partial(
+        _at_points, cl=np.loadtxt(source, usecols=1), lam=lam, count=count // CORES, matrix=matrix
+    )
+    with timer:
+        values = np.concatenate(in_pool(work, range(CORES)))
+        return values[:, 30:].reshape(-1, 13, 4).var((0, 2))[1:-1]

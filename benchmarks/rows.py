@@ -1,0 +1,238 @@
+"""What is measured beside what. Each function makes its inputs and yields comparisons."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import inputs
+import numpy as np
+from measure import Side
+
+from dasksparse.studies import mock
+
+POOL = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+
+
+@dataclass(frozen=True)
+class Row:
+    work: str
+    ours: Side
+    peer_name: str = ""
+    peer: Side | None = None
+    tolerance: float | None = None  # on the two answers, relative to the largest value
+    counts: tuple[int, int] = (1, 1)  # realizations of each side, for a time per realization
+
+
+def _job(
+    folder: Path, nside: int, *options: str, path: str = "auto"
+) -> tuple[Side, dict[str, Any]]:
+    """The main command, and the arguments of the healpy script that does the same."""
+    source, lmax = inputs.sky_file(folder, nside), mock.band_limit(nside)
+    # Just below the noise floor nearly all degrees survive, so the synthesis can skip none.
+    lam = 0.975 * mock.noise_floor(nside)
+    command = [
+        "regularize",
+        source,
+        "out.zarr",
+        "--lmax",
+        lmax,
+        "--lam",
+        lam,
+        "--scale",
+        "norm",
+        *options,
+    ]
+    script = {"source": source, "output": "out.fits", "lmax": lmax, "lam": lam}
+    return Side(command, environment={"DASK_DASKSPARSE__TRANSFORMS": path}), script
+
+
+def analysis(folder: Path, quick: bool) -> Iterator[Row]:
+    nside = 512 if quick else 2048
+    given = {"source": inputs.sky_arrays(folder, nside), "lmax": mock.band_limit(nside)}
+    work, ours = f"Analysis, nside {nside}, L = {given['lmax']}", Side("ours.analysis", given)
+    yield Row(work, ours, "`healpy.map2alm`", Side("peers.map2alm", given), 1e-10)
+    yield Row(
+        "The same",
+        ours,
+        "`ducc0.sht.pseudo_analysis`, equal accuracy",
+        Side("peers.pseudo_analysis", given),
+        1e-5,
+    )
+
+
+def polarisation(folder: Path, quick: bool) -> Iterator[Row]:
+    nside = 256 if quick else 1024
+    given = {"source": inputs.sky_arrays(folder, nside, "TEB"), "lmax": mock.band_limit(nside)}
+    work = f"Analysis of I, Q, U, nside {nside}, L = {given['lmax']}"
+    yield Row(
+        work, Side("ours.analysis", given), "`healpy.map2alm`", Side("peers.map2alm", given), 1e-10
+    )
+
+
+def job(folder: Path, quick: bool) -> Iterator[Row]:
+    nside = 512 if quick else 2048
+    ours, script = _job(folder, nside)
+    limit = Side(
+        "peers.two_transforms", {"source": inputs.sky_arrays(folder, nside), "lmax": script["lmax"]}
+    )
+    work = f"NESTED float32 FITS to stored result and errors, nside {nside}, whole process"
+    yield Row(work, ours, "a healpy script", Side("peers.script", script), 1e-8)
+    yield Row("The same", ours, "the limit: two ducc0 transforms in memory", limit)
+    yield Row(
+        "The same, in blocks",
+        _job(folder, nside, path="blocked")[0],
+        "ours, on the whole field",
+        ours,
+        1e-8,
+    )
+
+
+def store(folder: Path, quick: bool) -> Iterator[Row]:
+    count = 64 if quick else 512
+    given = {"source": inputs.ensemble_store(folder, 512, count), "output": "out.zarr", "lam": 1.0}
+    work = f"Regularizing a stored ensemble, {count} fields at L = 512"
+    yield Row(
+        work,
+        Side("ours.stored_ensemble", given),
+        "copying it with xarray and Dask",
+        Side("peers.copy_store", given),
+        1e-12,
+    )
+
+
+def _maps(folder: Path, quick: bool) -> tuple[str, dict[str, Any]]:
+    count = 32 if quick else 256
+    given = {
+        "source": inputs.map_files(folder, 256, count),
+        "output": "out",
+        "lam": 0.975 * mock.noise_floor(256),
+    }
+    return f"{count} maps at nside 256, map to regularized map", given
+
+
+def maps(folder: Path, quick: bool) -> Iterator[Row]:
+    work, given = _maps(folder, quick)
+    yield Row(
+        work,
+        Side("ours.many_maps", given),
+        "a healpy pool",
+        Side("peers.many_maps", given, POOL),
+        1e-10,
+    )
+
+
+def workers(folder: Path, quick: bool) -> Iterator[Row]:
+    work, given = _maps(folder, quick)
+    one, two = (Side("ours.many_maps", given | {"workers": count}) for count in (1, 2))
+    yield Row(f"{work}, two workers", two, "one worker", one, 1e-12)
+
+
+def _study(
+    work: str,
+    name: str,
+    given: dict[str, Any],
+    counts: tuple[int, int],
+    tolerance: float,
+    peer: str = "a healpy pool",
+    **more: Any,
+) -> Row:
+    ours = Side(f"ours.{name}", given | {"count": counts[0]})
+    theirs = Side(f"peers.{name}", given | {"count": counts[1], **more}, POOL)
+    return Row(f"{work}, for each realization", ours, peer, theirs, tolerance, counts)
+
+
+def studies(folder: Path, quick: bool) -> Iterator[Row]:
+    """The two sides draw different skies, so their means agree within Monte Carlo error."""
+    less, source = 8 if quick else 1, inputs.spectrum_file(folder, 4000)
+    given = {"source": source, "output": "out.zarr", "lam": np.geomspace(0.5, 10, 32).tolist()}
+    yield _study(
+        "Error study, L = 4000, 32 values of λ",
+        "error_study",
+        given,
+        (100_000 // less, 32 // less),
+        0.06,
+    )
+    given = {"source": source, "lam": 0.975}
+    yield _study(
+        "Full regularized coefficients, L = 4000",
+        "full_fields",
+        given,
+        (64 // less, 32 // less),
+        0.06,
+    )
+    given = {"source": inputs.spectrum_file(folder, 64), "lam": 15.0}
+    work, counts = "Isotropy study, L = 64", (200_000 // less, 16_000 // less)
+    yield _study(work, "isotropy_study", given, counts, 0.08, "a healpy pool, through maps")
+    yield _study(
+        work,
+        "isotropy_study",
+        given,
+        counts,
+        0.08,
+        "a healpy pool, through a matrix of harmonics",
+        matrix=True,
+    )
+
+
+def memory(folder: Path, quick: bool) -> Iterator[Row]:
+    nside, budget = (1024, "600MB") if quick else (4096, "1GB")
+    ours, script = _job(folder, nside, "--save-map", "--memory", budget)
+    work = f"Map to regularized map, nside {nside}, L = {script['lmax']}, `--memory {budget}`"
+    yield Row(
+        work, ours, "a healpy script", Side("peers.script", script | {"save_map": True}), 1e-8
+    )
+
+
+def largest(folder: Path, quick: bool) -> Iterator[Row]:
+    nside, budget = (2048, "700MB") if quick else (8192, "2GB")
+    ours, script = _job(folder, nside, "--save-map", "--memory", budget)
+    yield Row(
+        f"Map to regularized map, nside {nside}, L = {script['lmax']}, `--memory {budget}`", ours
+    )
+
+
+def growth(folder: Path, quick: bool) -> Iterator[Row]:
+    """Whole commands, each beside itself at a tenth of the size."""
+    less = 10 if quick else 1
+    for study, lmax, lam in (("error", 4000, "0.5:10:32"), ("isotropy", 64, "15")):
+        command = [
+            "study",
+            study,
+            inputs.spectrum_file(folder, lmax),
+            "out.zarr",
+            "--lam",
+            lam,
+            "--realizations",
+        ]
+        large, small = (Side([*command, count // less]) for count in (1_000_000, 100_000))
+        yield Row(
+            f"`study {study}`, L = {lmax}, {1_000_000 // less:,} realizations",
+            large,
+            "a tenth of them",
+            small,
+        )
+    large, small = (
+        Side(
+            [
+                "regularize",
+                inputs.ensemble_store(folder, 512, count // less),
+                "out.zarr",
+                "--sparsity",
+                0.5,
+                "--memory",
+                "800MB",
+            ]
+        )
+        for count in (4000, 400)
+    )
+    yield Row(
+        f"`regularize --memory 800MB`, a store of {4000 // less} fields at L = 512",
+        large,
+        "a tenth of them",
+        small,
+    )
+
+
+SPEED = (analysis, job, store, maps, studies, workers, polarisation)
+SCALE = (memory, growth, largest)
