@@ -9,15 +9,22 @@ import numpy as np
 import xarray as xr
 
 import dasksparse as dsp
-from dasksparse.cli.output import note
+from dasksparse.cli import by_field
+from dasksparse.cli.output import have_read
 from dasksparse.cli.session import options
 from dasksparse.errors import DasksparseError
 from dasksparse.io.inputs import input_kind, refuse_option
 from dasksparse.io.store import is_store
+from dasksparse.ops import parameters
 from dasksparse.runtime import files
 
 Given = Mapping[str, Any]  # a command's parameters
 _MAX_GRID = 100_000
+_FROM_SPECTRUM = {
+    "spectrum": lambda cl: dsp.weights.from_spectrum(cl),
+    "inverse-spectrum": lambda cl: dsp.weights.from_spectrum(cl, exponent=-1),
+    "wiener": lambda cl: dsp.weights.from_spectrum(cl, exponent=-1) * (2 * cl["ell"] + 1),
+}
 
 
 class Location(click.ParamType):
@@ -52,14 +59,42 @@ class Numbers(click.ParamType):
         return None
 
 
+class Targets(Numbers):
+    """Numbers, or a number for each field: T=0.01,E=0.001,B=0.0005."""
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> list[Any]:
+        named = [(name, _number(text)) for name, text in by_field.split(value)]
+        if any(number is None for _, number in named):
+            self.fail(
+                f"Each field takes one number, as in T=0.1,E=0.01, not {value!r}.", param, ctx
+            )
+        return named or super().convert(value, param, ctx)
+
+
+def _one_or_list(values: list[float]) -> Any:
+    return values if len(values) > 1 else next(iter(values), None)
+
+
 def numbers_option(name: str, help: str) -> Any:
     """An option that takes numbers, once or repeated. It gives None, one number or a list."""
 
     def flatten(_context: Any, _parameter: Any, lists: tuple[list[float], ...]) -> Any:
-        values = [value for each in lists for value in each]
-        return values if len(values) > 1 else next(iter(values), None)
+        return _one_or_list([value for each in lists for value in each])
 
     return click.option(name, type=Numbers(), multiple=True, callback=flatten, help=help)
+
+
+def target_option(name: str, help: str, **settings: Any) -> Any:
+    """As `numbers_option`, or a dict with a number for each field, for `by_field.labelled`."""
+
+    def gather(_context: Any, _parameter: Any, lists: tuple[list[Any], ...]) -> Any:
+        values = [value for each in lists for value in each]
+        named: dict[str, float] = dict(value for value in values if isinstance(value, tuple))
+        if 0 < len(named) < len(values):
+            raise click.BadParameter("Name every field, each once, as in T=0.1,E=0.01,B=0.01.")
+        return named or _one_or_list(values)
+
+    return click.option(name, type=Targets(), multiple=True, callback=gather, help=help, **settings)
 
 
 def _choice(*values: str) -> click.Choice:
@@ -84,8 +119,10 @@ map_options = options(
     click.option("--ordering", type=ORDERING, help="The map's ordering, if its file does not say."),
 )
 
+lmax_option = click.option("--lmax", type=int, help="Highest degree.  [default: 2·nside]")
+
 analysis_options = options(
-    click.option("--lmax", type=int, help="Highest degree.  [default: 2·nside]"),
+    lmax_option,
     click.option(
         "--iterations", type=int, help="As in healpy.  [default: 3; with --tol, at most 100]"
     ),
@@ -118,7 +155,8 @@ beta_option = click.option(
     "--beta",
     metavar="WEIGHTS",
     help="Degree weights: a number, power:P for (1+ℓ)^P, observed, spectrum:FILE, "
-    "inverse-spectrum:FILE, or a table file.  [default: 1]",
+    "inverse-spectrum:FILE, wiener:FILE, or a table file. For each field: T=1,E=power:1,B=observed."
+    "  [default: 1]",
 )
 
 
@@ -137,7 +175,7 @@ def source_of(given: Given) -> Any:
 
 def _announced(read: xr.DataArray) -> xr.DataArray:
     if "source" in read.attrs:
-        note(f"Read {read.attrs['source']}")
+        have_read(read.attrs["source"])
     return read
 
 
@@ -182,6 +220,14 @@ def spectrum(path: str, given: Given, **picks: Any) -> xr.DataArray:
     return _announced(dsp.read_spectrum(path, **how, **picks))
 
 
+def spectra(path: str, given: Given, fields: list[str]) -> xr.DataArray:
+    """A spectrum for these fields: for T, E and B, the file's columns TT, EE and BB."""
+    if not set(fields) <= {"T", "E", "B"} or set(fields) <= {"T"}:
+        return spectrum(path, given)
+    columns = [spectrum(path, given, column=2 * name) for name in fields]
+    return xr.concat(columns, "field", join="inner").assign_coords(field=fields)
+
+
 def source_spectrum(given: Given) -> xr.DataArray:
     """The input, when it is a spectrum."""
     if len(given["source"]) > 1:
@@ -209,31 +255,57 @@ def _number(text: str) -> float | None:
         return None
 
 
-def beta_file(given: Given) -> str | None:
-    """The file that --beta names, if it names one."""
-    text = given.get("beta")
-    if text in (None, "observed") or text.startswith("power:") or _number(text) is not None:
+def _named_weights(text: str) -> list[tuple[str, str]]:
+    return [] if os.path.exists(text) else by_field.split(text)
+
+
+def _weights_file(text: str) -> str | None:
+    if text == "observed" or text.startswith("power:") or _number(text) is not None:
         return None
-    return text.removeprefix("inverse-spectrum:").removeprefix("spectrum:")
+    form, _, path = text.partition(":")
+    return path if form in _FROM_SPECTRUM else text
+
+
+def beta_file(given: Given) -> str | list[str] | None:
+    """The file that --beta names, if it names one, or those that it names for the fields."""
+    if (text := given.get("beta")) is None:
+        return None
+    if named := _named_weights(text):
+        return sorted({path for _, each in named if (path := _weights_file(each))})
+    return _weights_file(text)
 
 
 def beta(given: Given, alm: xr.DataArray | None = None) -> Any:
-    """The weights that --beta asks for."""
+    """The weights that --beta asks for, for these coefficients or degree norms."""
     if (text := given.get("beta")) is None:
         return None
-    if path := beta_file(given):
+    if not (named := _named_weights(text)):
+        return _weights(text, given, alm)
+    fields, parts = by_field.names(alm), []
+    for index, each in enumerate(by_field.in_order("--beta", named, fields)):
+        assert alm is not None
+        part = _weights(each, given, alm.isel(field=[index]))
+        part = parameters.weights(part, alm.sizes["ell"] - 1)
+        parts.append(part.reset_coords(drop=True).isel(field=0, drop=True, missing_dims="ignore"))
+    return xr.concat(xr.broadcast(*parts), "field").assign_coords(field=fields)
+
+
+def _weights(text: str, given: Given, alm: xr.DataArray | None) -> Any:
+    if path := _weights_file(text):
         if path == text:
             return weights_table(path, given)
-        cl = spectrum(path, given)
+        cl = spectra(path, given, by_field.names(alm))
         # Only the degrees in use need to be sound.
         cl = cl if alm is None else cl.isel(ell=slice(alm.sizes["ell"]))
-        return dsp.weights.from_spectrum(cl, exponent=-1 if text.startswith("inverse") else 1)
+        return _FROM_SPECTRUM[text.partition(":")[0]](cl)
     if text == "observed":
         if alm is None:
             raise DasksparseError("--beta observed does not apply here. Use spectrum:FILE.")
         return dsp.weights.from_observed(alm)
     if not text.startswith("power:"):
-        return _number(text)
+        if (number := _number(text)) is None:
+            raise DasksparseError(f"--beta {text} names no file. Give one, as in spectrum:cl.txt.")
+        return number
     if (exponent := _number(text.removeprefix("power:"))) is None:
         raise DasksparseError(
             f"--beta power:P needs a number for P, as in power:-0.5, not {text!r}."

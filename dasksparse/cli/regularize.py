@@ -7,24 +7,27 @@ import numpy as np
 import xarray as xr
 
 import dasksparse as dsp
-from dasksparse.cli import inputs, output, tables
-from dasksparse.cli.inputs import Given, Location, numbers_option
+from dasksparse.cli import by_field, inputs, output, tables
+from dasksparse.cli.inputs import Given, Location, numbers_option, target_option
 from dasksparse.cli.session import Session, check_not_input, computes
 from dasksparse.errors import DasksparseError
 from dasksparse.io.csv import write_csv
+from dasksparse.io.paths import input_files
 from dasksparse.ops.regularization import METHODS, RULES, SCALES, one_rule
 
 
 @click.command()
 @inputs.source_argument
 @click.argument("output", metavar="OUTPUT.zarr")
-@numbers_option("--lam", "λ. Several values share one analysis: 0.1,0.2 or 0.1:10:32.")
-@numbers_option("--sigma", "Choose λ so that ‖a^r − a^o‖₂ ≤ σ.")
-@numbers_option("--kappa", "Choose λ so that the hybrid norm is at most κ.")
-@numbers_option(
-    "--sparsity", "Choose the smallest λ that zeroes this fraction of the coefficients."
+@target_option(
+    "--lam",
+    "λ. Several values share one analysis: 0.1,0.2 or 0.1:10:32. Here and in the next four "
+    "options, each field may have its own: T=0.01,E=0.001,B=0.0005.",
 )
-@numbers_option("--degrees", "Choose the smallest λ that keeps at most this many degrees.")
+@target_option("--sigma", "Choose λ so that ‖a^r − a^o‖₂ ≤ σ.")
+@target_option("--kappa", "Choose λ so that the hybrid norm is at most κ.")
+@target_option("--sparsity", "Choose the smallest λ that zeroes this fraction of the coefficients.")
+@target_option("--degrees", "Choose the smallest λ that keeps at most this many degrees.")
 @click.option(
     "--noise", type=Location(), help="Choose λ from this noise spectrum, by Stein's estimate."
 )
@@ -64,9 +67,9 @@ def regularized(session: Session, given: Given) -> xr.Dataset:
 
 def _fit(given: Given) -> xr.Dataset:
     sky, alm = inputs.open_field(given)
-    rule = {name: given.get(name) for name in RULES}
-    if given.get("noise"):
-        rule["noise"] = _noise(given, alm)
+    fields = by_field.names(alm)
+    rule = {name: by_field.labelled(f"--{name}", given.get(name), fields) for name in RULES}
+    rule["noise"] = _noise(given, alm)
     fit = dsp.regularize(
         alm, **rule, beta=inputs.beta(given, alm), scale=given["scale"], method=given["method"]
     )
@@ -98,13 +101,9 @@ def with_map(fit: xr.Dataset, like: xr.DataArray, *, scalar: bool = False) -> xr
     return fit.assign(map=sky.drop_vars(set(sky.coords) & set(fit.coords) - set(sky.dims)))
 
 
-def _noise(given: Given, alm: xr.DataArray) -> xr.DataArray:
-    """The noise spectrum: for T, E and B, the file's columns TT, EE and BB."""
-    names = alm["field"].values.tolist() if "field" in alm.dims else []
-    if not {"E", "B"} <= set(names) <= {"T", "E", "B"}:
-        return inputs.spectrum(given["noise"], given)
-    spectra = [inputs.spectrum(given["noise"], given, column=2 * name) for name in names]
-    return xr.concat(spectra, "field", join="inner").assign_coords(field=names)
+def _noise(given: Given, alm: xr.DataArray) -> xr.DataArray | None:
+    path = given.get("noise")
+    return inputs.spectra(path, given, by_field.names(alm)) if path else None
 
 
 def report_fit(session: Session, fit: xr.Dataset, path: str, **more: Any) -> None:
@@ -128,6 +127,9 @@ def report_fit(session: Session, fit: xr.Dataset, path: str, **more: Any) -> Non
 @click.argument("source", metavar="INPUT", type=Location())
 @click.argument("output", metavar="[OUTPUT]", required=False)
 @numbers_option("--lam", "Values of λ: 0.1,0.2 or 0.1:10:32.  [default: every knot]")
+@click.option(
+    "--noise", type=Location(), help="With --lam, add Stein's estimate for this noise spectrum."
+)
 @inputs.beta_option
 @inputs.map_options
 @inputs.analysis_options
@@ -140,11 +142,11 @@ def frontier(session: Session, **given: Any) -> None:
     the frontier of the field that was observed.
     """
     given["source"] = (given["source"],)
-    path, sources = given["output"], [*given["source"], inputs.beta_file(given)]
+    path, sources = given["output"], [*given["source"], given["noise"], inputs.beta_file(given)]
     if path is None:
         curve = _frontier(given).compute()
     elif path.lower().endswith(".csv"):
-        check_not_input(path, [each for each in sources if each])
+        check_not_input(path, [file for each in sources if each for file in input_files(each)])
         curve = write_csv(_frontier(given), path, overwrite=session.overwrite)
     else:
         curve = session.store(path, sources, lambda: _frontier(given)).compute()
@@ -154,12 +156,15 @@ def frontier(session: Session, **given: Any) -> None:
 
 def _frontier(given: Given) -> xr.Dataset:
     stored = inputs.stored_fit(given)
-    if stored is None:
-        alm = inputs.open_field(given)[1]
-        return dsp.frontier(alm, beta=inputs.beta(given, alm), lam=given["lam"])
-    norms = stored["norm_observed"]
-    beta = stored["beta"] if given["beta"] is None else inputs.beta(given, norms)
-    return dsp.frontier(norms, beta=beta, lam=given["lam"])
+    if stored is not None and "gap" in stored:
+        raise DasksparseError(
+            "A masked sky has no frontier in closed form. Give inpaint several values of --lam."
+        )
+    field = inputs.open_field(given)[1] if stored is None else stored["norm_observed"]
+    beta = inputs.beta(given, field)
+    if beta is None and stored is not None:
+        beta = stored["beta"]
+    return dsp.frontier(field, beta=beta, lam=given["lam"], noise=_noise(given, field))
 
 
 def _frontier_table(curve: xr.Dataset, most: int = 21) -> list[str]:
@@ -172,6 +177,9 @@ def _frontier_table(curve: xr.Dataset, most: int = 21) -> list[str]:
     points = [curve.isel({**first, along: index}) for index in shown]
     rows = [["λ", "degrees kept", "sparsity", "discrepancy", "hybrid norm", "γ"]]
     names = ["lam", "degrees_kept", "sparsity", "discrepancy", "hybrid_norm", "gamma"]
+    if "risk" in curve:
+        rows[0].append("Stein's risk")
+        names.append("risk")
     rows += [[tables.cell(name, point[name]) for name in names] for point in points]
     remarks = [f"{len(shown)} of {size} knots."] if len(shown) < size else []
     remarks += [f"The first {dim} of {curve.sizes[dim]}." for dim in first]

@@ -13,7 +13,7 @@ TO_HARMONIC = {"I": "T", "Q": "E", "U": "B"}
 TO_STOKES = {"T": "I", "E": "Q", "B": "U"}
 
 # From a variable and its number of components (1, or 2 along the last leading dimension).
-Transform = Callable[[xr.Variable, int], Sequence[xr.Variable]]
+Transform = Callable[..., Sequence[xr.Variable]]
 
 
 def field_names(labels: Labels) -> list[str]:
@@ -35,40 +35,56 @@ def check_stokes(labels: Labels) -> None:
         )
 
 
+def renamed(labels: Labels, names: Mapping[str, str]) -> Labels:
+    """The labels on the other side of a transform: I, Q, U for T, E, B, or the reverse."""
+    if not has_pair(labels, names):
+        return labels
+    coords, have = dict(labels.coords or {}), field_names(labels)
+    new = [names.get(name, old) for name, old in zip(have, coords["field"].values, strict=True)]
+    if len({names.get(name, name) for name in have}) < len(have):
+        raise DasksparseError(
+            f"The fields {', '.join(have)} would become {', '.join(map(str, new))}, where a name "
+            "comes twice. Select or rename the fields."
+        )
+    return replace(labels, coords=coords | {"field": xr.Variable("field", new)})
+
+
 def by_spin(
     transform: Transform,
     variable: xr.Variable,
     labels: Labels,
     names: Mapping[str, str],
-    *,
+    *others: xr.Variable,
     lmax: int,
     scalar: bool,
 ) -> tuple[list[xr.Variable], Labels]:
-    """Transform the spin-2 pair among the fields as one, the rest as scalars, and rename them."""
+    """Transform the spin-2 pair among the fields as one, the rest as scalars, and rename them.
+
+    `transform` also gets the matching fields of `others`.
+    """
     if scalar or not has_pair(labels, names):
-        return list(transform(variable, 1)), labels
-    have = field_names(labels)
-    if lmax < 2 or len(set(have)) < len(have):
-        raise DasksparseError(
-            f"Polarisation needs lmax ≥ 2 and distinct fields, not lmax {lmax} and {have}."
-        )
+        return list(transform(variable, 1, *others)), labels
+    if lmax < 2:
+        raise DasksparseError(f"Polarisation starts at ℓ = 2, so it needs lmax ≥ 2, not {lmax}.")
+    have, result_labels = field_names(labels), renamed(labels, names)
     pair = [have.index(name) for name in list(names)[1:]]
     rest = [index for index in range(len(have)) if index not in pair]
-    others = [dim for dim in labels.dims if dim != "field"]
-    variable = variable.transpose(*others, "field", ...)
-    parts = [transform(variable.isel(field=pair).chunk({"field": 2}), 2)]
+    lead = [dim for dim in labels.dims if dim != "field"]
+    variable = variable.transpose(*lead, "field", ..., missing_dims="ignore")
+
+    def pick(fields: list[int]) -> list[xr.Variable]:
+        return [each.isel(field=fields, missing_dims="ignore") for each in others]
+
+    parts = [transform(variable.isel(field=pair).chunk({"field": 2}), 2, *pick(pair))]
     if rest:
-        parts.append(transform(variable.isel(field=rest), 1))
+        parts.append(transform(variable.isel(field=rest), 1, *pick(rest)))
     place = np.argsort(pair + rest)
     results = []
     for pieces in zip(*parts, strict=True):
         joined = xr.Variable.concat(pieces, "field")
         singles = [joined.isel(field=slice(i, i + 1)) for i in place]
         results.append(xr.Variable.concat(singles, "field").transpose(*labels.dims, ...))
-    coords = dict(labels.coords or {})
-    original = coords["field"].values
-    renamed = [names.get(name, old) for name, old in zip(have, original, strict=True)]
-    return results, replace(labels, coords=coords | {"field": xr.Variable("field", renamed)})
+    return results, result_labels
 
 
 def each_field(

@@ -1,0 +1,91 @@
+"""`inpaint`."""
+
+from typing import Any
+
+import click
+import xarray as xr
+
+import dasksparse as dsp
+from dasksparse.cli import by_field, inputs
+from dasksparse.cli.inputs import Given, Location
+from dasksparse.cli.output import have_read
+from dasksparse.cli.regularize import report_fit, with_map
+from dasksparse.cli.session import Session, computes
+from dasksparse.errors import DasksparseError
+from dasksparse.io.inputs import format_of
+from dasksparse.ops import inpainting
+
+
+@click.command()
+@inputs.source_argument
+@click.argument("output", metavar="OUTPUT.zarr")
+@click.option(
+    "--mask",
+    type=Location(),
+    help="A map of weights, from 0 (hidden) to 1 (seen). Blank pixels are always hidden.",
+)
+@click.option("--mask-column", help="The mask's column, as for --column.")
+@inputs.target_option(
+    "--lam",
+    "λ, above 0. Several values: 0.1,0.2 or 0.1:10:8. For each field: T=0.01,E=0.001,B=0.0005.",
+    required=True,
+)
+@inputs.beta_option
+@inputs.lmax_option
+@click.option(
+    "--tol",
+    type=float,
+    default=inpainting.TOL,
+    show_default=True,
+    help="Stop at this duality gap, relative to the objective.",
+)
+@click.option(
+    "--iterations", type=int, default=inpainting.ITERATIONS, show_default=True, help="The cap."
+)
+@click.option("--save-map", is_flag=True, help="Store the inpainted map too.")
+@inputs.map_options
+@inputs.scalar_option
+@inputs.table_options
+@computes
+def inpaint(session: Session, **given: Any) -> None:
+    """Regularize a masked map, and so fill in the sky behind the mask.
+
+    Several files, or a quoted glob, make an ensemble.
+    """
+    sources = [*given["source"], given["mask"], inputs.beta_file(given)]
+    fit = session.store(given["output"], sources, lambda: _fit(given))
+    report_fit(session, fit.drop_dims("stokes", errors="ignore"), given["output"])
+
+
+def _fit(given: Given) -> xr.Dataset:
+    sky, mask, scalar = inputs.open_sky(given), _mask(given), given["scalar"]
+    # Names and sizes for the options and, for --beta observed, the sky with zeros behind the mask.
+    like = dsp.analyze(inpainting.zero_filled(sky, mask), given["lmax"], scalar=scalar)
+    fit = inpainting.inpaint(
+        sky,
+        mask=mask,
+        lam=by_field.labelled("--lam", given["lam"], by_field.names(like)),
+        beta=inputs.beta(given, like),
+        **{name: given[name] for name in ("lmax", "tol", "iterations", "scalar")},
+    )
+    if given["save_map"]:
+        fit = with_map(fit, sky, scalar=scalar)
+    facts = {key: sky.attrs[key] for key in ("nside", "ordering", "source") if key in sky.attrs}
+    return fit.assign_attrs(facts)
+
+
+def _mask(given: Given) -> xr.DataArray | None:
+    if given["mask"] is None:
+        if given["mask_column"] is not None:
+            raise DasksparseError("--mask-column picks a column of --mask. Give that file too.")
+        return None
+    # A bare array cannot state its ordering, so --ordering speaks for it too.
+    ordering = given["ordering"] if format_of(given["mask"]) == "npy" else None
+    try:
+        mask = dsp.open_map(
+            given["mask"], column=inputs.selection(given["mask_column"]), ordering=ordering
+        )
+    except DasksparseError as error:
+        raise type(error)(f"--mask: {str(error).replace('--column', '--mask-column')}") from None
+    have_read(f"the mask {mask.attrs.get('source', given['mask'])}")
+    return mask

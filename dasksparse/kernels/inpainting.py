@@ -1,0 +1,159 @@
+"""Regularization behind a mask, by accelerated proximal gradients (Beck & Teboulle 2009).
+
+With S the synthesis, W the pixel weights times 4π/npix, and r = y − S a, the problem is
+
+    minimise ½ rᵀW r + Σ_ℓ t_ℓ A_ℓ,    where t_ℓ = λβ_ℓ.
+
+Arrays are RING pixels (comp, pixel) and coefficients (comp, ell, m). Inner products count each
+m > 0 twice, which makes the analysis without iteration the exact adjoint of the synthesis.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dasksparse.errors import DasksparseError
+from dasksparse.kernels import fields, healpix, shrink, tiles
+from dasksparse.kernels.quadrature import Stopping
+
+# Each backtrack raises the curvature bound by at least this factor.
+_MARGIN = 1.05
+# The rounding error of a transform, relative to the norm of its field.
+_ROUNDING = 1e-13
+
+
+def checked_weights(mask: np.ndarray) -> np.ndarray:
+    """A mask as float64, with its blank pixels as zeros."""
+    weights = np.where(healpix.is_blank(mask) & ~np.isinf(mask), 0, mask).astype(np.float64)
+    if (outside := (weights < 0) | (weights > 1)).any():
+        raise DasksparseError(
+            f"A mask runs from 0 (hidden) to 1 (seen), but this one holds {weights[outside][0]:g}. "
+            "Clip it, or divide it by its largest value."
+        )
+    return weights
+
+
+def regrid(weights: np.ndarray, npix: int) -> np.ndarray:
+    """NESTED weights on another grid. A large pixel takes the least weight of those within it."""
+    if weights.shape[-1] <= npix:
+        return np.repeat(weights, npix // weights.shape[-1], axis=-1)
+    return weights.reshape(*weights.shape[:-1], npix, -1).min(-1)
+
+
+def hide(pixels: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The pixels as float64, with zeros where they are blank or have no weight."""
+    seen = (weights > 0) & ~healpix.is_blank(pixels)
+    return np.where(seen, pixels, 0).astype(np.float64, copy=False)
+
+
+def degree_norms(alm: np.ndarray) -> np.ndarray:
+    ell = np.arange(alm.shape[-1])
+    return np.sqrt(tiles.power(alm, ell, ell))
+
+
+def inner(first: np.ndarray, second: np.ndarray) -> float:
+    """Σ over all degrees and −ℓ ≤ m ≤ ℓ."""
+    left, right = first.view(np.float64), second.view(np.float64)
+    return float(2 * np.einsum("clm,clm->", left, right) - np.sum(left[..., 0] * right[..., 0]))
+
+
+class Point(NamedTuple):
+    """Coefficients, and how they fit the map."""
+
+    alm: np.ndarray
+    descent: np.ndarray  # SᵀW r, the negative gradient of ½ rᵀW r
+    discrepancy: float  # rᵀW r
+
+
+class Misfit:
+    """The smooth term. What the map holds where its weight is zero is never looked at again."""
+
+    def __init__(self, pixels: np.ndarray, weights: np.ndarray, lmax: int, threads: int) -> None:
+        self.weights = np.where(healpix.is_blank(pixels), 0.0, weights)
+        if not self.weights.any(-1).all():
+            raise DasksparseError(
+                "No pixel is seen: the mask is empty, or the map is blank wherever the mask is "
+                "not 0. Give a mask that is 1 on the pixels to keep and 0 on those to hide."
+            )
+        self.pixels = hide(pixels, self.weights)
+        self.nside, self.lmax, self.threads = round((pixels.shape[-1] / 12) ** 0.5), lmax, threads
+
+    def at(self, alm: np.ndarray) -> Point:
+        """One synthesis and one adjoint."""
+        residual = fields.synthesize([[alm]], self.nside, self.threads)
+        np.subtract(self.pixels, residual, out=residual)
+        total = float(np.einsum("cp,cp,cp->", residual, self.weights, residual))
+        if not np.isfinite(total):
+            raise DasksparseError("The squares of the map's values overflow. Change its units.")
+        residual *= self.weights
+        descent = fields.analyze([residual], self.nside, self.lmax, Stopping(0), self.threads)[0]
+        return Point(alm, descent, total * np.pi / (3 * self.nside**2))
+
+
+class Penalty:
+    """Σ_ℓ t_ℓ A_ℓ, for thresholds t (comp, ell)."""
+
+    def __init__(self, thresholds: np.ndarray) -> None:
+        self.thresholds = thresholds
+
+    def value(self, alm: np.ndarray) -> float:
+        return float(np.sum(self.thresholds * degree_norms(alm)))
+
+    def proximal(self, alm: np.ndarray, step: float) -> np.ndarray:
+        ell = np.arange(alm.shape[-1])
+        factor = shrink.alpha(degree_norms(alm), self.thresholds, np.asarray(step))
+        return np.ascontiguousarray(tiles.scale(alm, factor, ell, ell))
+
+    def dual_norm(self, alm: np.ndarray) -> float:
+        return float(np.max(degree_norms(alm) / self.thresholds))
+
+
+class Solution(NamedTuple):
+    point: Point
+    objective: float
+    gap: float  # relative to the objective
+    iterations: int
+
+
+def certified(point: Point, penalty: Penalty, iterations: int) -> Solution:
+    """The objective, and a bound on its distance from the minimum.
+
+    The dual problem maximises uᵀW y − ½ uᵀW u over dual_norm(SᵀW u) ≤ 1. The residual, scaled by
+    s into that set, leaves the gap ½ (1 − s)² rᵀW r + penalty − s ⟨SᵀW r, a⟩.
+    """
+    scale, cost = 1 / max(1, penalty.dual_norm(point.descent)), penalty.value(point.alm)
+    gap = (1 - scale) ** 2 * point.discrepancy / 2 + cost - scale * inner(point.descent, point.alm)
+    objective = point.discrepancy / 2 + cost
+    return Solution(point, objective, max(gap, 0) / objective if objective else 0.0, iterations)
+
+
+def minimise(misfit: Misfit, penalty: Penalty, stopping: Stopping) -> Solution:
+    """Iterate from zero until the relative gap is at most `stopping.tol`.
+
+    An iteration costs one `Misfit.at`. The gradient is affine, so it is carried along with the
+    momentum, and the gap and the curvature along each step come free.
+
+    HEALPix's quadrature is inexact, so the largest weight does not bound the curvature of the
+    misfit. The bound starts at the mean curvature, and a step that exceeds it is taken again.
+    The momentum restarts when it points uphill (O'Donoghue & Candès 2015).
+    """
+    size = misfit.lmax + 1
+    start = misfit.at(np.zeros((len(misfit.pixels), size, size), np.complex128))
+    rounding, bound = _ROUNDING * np.sqrt(start.discrepancy), float(misfit.weights.mean())
+    best, ahead, descent, run = certified(start, penalty, 0), start.alm, start.descent, 0
+    del start
+    while best.gap > stopping.tol and best.iterations < stopping.iterations:
+        new = misfit.at(penalty.proximal(ahead + descent / bound, 1 / bound))
+        step = new.alm - ahead
+        length, bend = inner(step, step), inner(step, descent - new.descent)
+        if bend > bound * length + rounding * np.sqrt(length * bound):
+            bound, best = _MARGIN * bend / length, best._replace(iterations=best.iterations + 1)
+            continue
+        moved = new.alm - best.point.alm
+        run = 0 if inner(step, moved) < 0 else run + 1
+        momentum = run / (run + 3)
+        ahead = new.alm + momentum * moved
+        descent = new.descent + momentum * (new.descent - best.point.descent)
+        best = certified(new, penalty, best.iterations + 1)
+        del step, moved
+    return best
