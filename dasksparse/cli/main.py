@@ -11,7 +11,7 @@ from typing import Any
 import click
 
 from dasksparse._version import __version__
-from dasksparse.cli import demo, regularize, stores, studies, transforms
+from dasksparse.cli import demo, inpaint, regularize, report, stores, studies, transforms
 from dasksparse.cli.output import note
 from dasksparse.errors import DasksparseError, DasksparseWarning
 
@@ -31,6 +31,8 @@ for _command in (
     transforms.synthesize,
     studies.simulate,
     studies.study,
+    inpaint.inpaint,
+    report.report,
     stores.info,
     stores.verify,
     stores.export,

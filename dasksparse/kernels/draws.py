@@ -1,12 +1,12 @@
 """Gaussian isotropic fields, drawn as a norm and a direction for each degree.
 
 A_ℓ² is C_ℓ times a χ² with 2ℓ + 1 degrees of freedom, and the direction is uniform and independent
-of it. Each stream of random numbers serves a fixed group of realizations and a fixed band of
-degrees, in order of ℓ. So a sky depends on its seed and its number alone: not on lmax, the chunks
-or its neighbours. Changing a constant here changes every simulated sky.
+of it. Every random number has a fixed place in its stream, in order of ℓ. So a sky depends on its
+seed and its number alone: not on lmax, the chunks or its neighbours. Changing a constant here
+changes every simulated sky.
 """
 
-from collections.abc import Callable, Iterator
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -14,10 +14,13 @@ import numpy as np
 from dasksparse.kernels import real
 from dasksparse.kernels.shrink import modes
 
+# Realizations that share a stream of norms, which spares the set-up of generators.
 _NORM_GROUP = 16
-# First degree, end, and realizations that share a stream. Sharing spares the set-up of generators.
-_LOW_BANDS = ((0, 16, 64), (16, 80, 8))
-_BAND_WIDTH = 32
+# The distance between two realizations in the stream of directions: that of NumPy's `jumped`.
+_JUMP = 0x9E3779B97F4A7C15F39CC0605CEDC835
+_HALF_ANGLE_BITS = 12
+# Numbers to work on at a time, so that they stay in cache.
+_RUN = 2**14
 
 
 class Gaussian(NamedTuple):
@@ -31,64 +34,76 @@ class Gaussian(NamedTuple):
         """A_ℓ for ℓ < stop, with shape (realization, ell)."""
         cl = self.cl[:stop]
         shapes = modes(cl.size)[:, None] / 2
-
-        def draw(generator: np.random.Generator) -> np.ndarray:
-            return generator.standard_gamma(shapes, (cl.size, _NORM_GROUP))
-
-        power = self._streams((0, 0), realizations, _NORM_GROUP, draw)
+        power = np.empty((realizations.size, cl.size))
+        groups, columns = np.divmod(realizations, _NORM_GROUP)
+        for group in np.unique(groups).tolist():
+            generator = np.random.Generator(self._stream(0, group))
+            drawn = generator.standard_gamma(shapes, (cl.size, _NORM_GROUP))
+            power[groups == group] = drawn.T[columns[groups == group]]
         power *= 2 * cl
         return np.sqrt(power, out=power)
 
     def coefficients(self, realizations: np.ndarray) -> np.ndarray:
-        """The fields in the real basis, with shape (realization, (L + 1)²)."""
-        bands = self._bands(realizations, slice(0, self.cl.size))
-        return np.concatenate(
-            [real.scale(values, factor, ell.start) for ell, values, factor in bands], -1
-        )
+        """The fields in the real basis, with shape (realization, index)."""
+        values = self._directions(self._stream(1), realizations, 0, self.cl.size)
+        return real.scale(values, self.norms(realizations) / np.sqrt(real.power(values)))
 
     def rows(self, realizations: np.ndarray, degrees: slice) -> np.ndarray:
         """These degrees of the fields as (realization, ell, m), with m up to the last of them."""
         shape = (realizations.size, degrees.stop - degrees.start, degrees.stop)
-        alm = np.zeros(shape, np.complex128)
-        for ell, values, factor in self._bands(realizations, degrees):
-            rows = slice(ell.start - degrees.start, ell.stop - degrees.start)
-            real.to_complex(values, ell.start, factor, out=alm[:, rows])
+        alm, stream = np.zeros(shape, np.complex128), self._stream(1)
+        norms, height = self.norms(realizations, degrees.stop), max(8 * _RUN // degrees.stop, 1)
+        for first in range(degrees.start, degrees.stop, height):
+            stop = min(first + height, degrees.stop)
+            values = self._directions(stream, realizations, first, stop)
+            factor = norms[:, first:stop] / np.sqrt(real.power(values, first))
+            rows = slice(first - degrees.start, stop - degrees.start)
+            real.to_complex(values, first, factor, out=alm[:, rows])
         return alm
 
-    def _bands(
-        self, realizations: np.ndarray, degrees: slice
-    ) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
-        """Each band's degrees, its normal deviates, and the factors that give them their norms."""
-        norms = self.norms(realizations, degrees.stop)
-        starts = range(_LOW_BANDS[-1][1], degrees.stop, _BAND_WIDTH)
-        for first, end, group in (*_LOW_BANDS, *((s, s + _BAND_WIDTH, 1) for s in starts)):
-            ell = slice(max(first, degrees.start), min(end, degrees.stop))
-            if ell.start < ell.stop:
-                shape = (ell.stop**2 - first**2, group)
-                values = self._streams((1, first), realizations, group, _normals(shape))
-                values = values[:, ell.start**2 - first**2 :]
-                yield ell, values, norms[:, ell] / np.sqrt(real.power(values, ell.start))
+    def _stream(self, *key: int) -> np.random.PCG64DXSM:
+        return np.random.PCG64DXSM(np.random.SeedSequence(self.seed, spawn_key=(self.part, *key)))
 
-    def _streams(
-        self,
-        key: tuple[int, int],
-        realizations: np.ndarray,
-        group: int,
-        draw: Callable[[np.random.Generator], np.ndarray],
+    @staticmethod
+    def _directions(
+        stream: np.random.PCG64DXSM, realizations: np.ndarray, first: int, stop: int
     ) -> np.ndarray:
-        """One row for each realization: its column of what `draw` takes from its group's stream."""
-        groups, which = np.unique(realizations // group, return_inverse=True)
-        seeds = (
-            np.random.SeedSequence(self.seed, spawn_key=(self.part, *key, g))
-            for g in groups.tolist()
-        )
-        drawn = [draw(np.random.Generator(np.random.SFC64(seed))).T for seed in seeds]
-        rows = np.concatenate(drawn) if len(drawn) > 1 else drawn[0]
-        wanted = which * group + realizations % group
-        return np.ascontiguousarray(
-            rows if np.array_equal(wanted, np.arange(len(rows))) else rows[wanted]
-        )
+        """Independent normal deviates in the real basis. The stream is left where it was."""
+        start, end = first * (first + 1) // 2, stop * (stop + 1) // 2
+        words, position = np.empty((realizations.size, end - start), np.uint64), 0
+        for row, number in zip(words, realizations.tolist(), strict=True):
+            stream.advance((number * _JUMP + start - position) % 2**128)
+            row[:], position = stream.random_raw(row.size), number * _JUMP + end
+        stream.advance(-position % 2**128)
+        values = _box_muller(words.ravel()).view(np.float64).reshape(realizations.size, -1)
+        values[:, real.edges(values, first)[:-1] + 1] = 0
+        return values
 
 
-def _normals(shape: tuple[int, int]) -> Callable[[np.random.Generator], np.ndarray]:
-    return lambda generator: generator.standard_normal(shape)
+def _box_muller(words: np.ndarray) -> np.ndarray:
+    """A complex normal deviate from each 64-bit word: 40 bits for its size and 24 for its angle.
+
+    One word for each coefficient is what lets a task jump to its own part of the stream.
+    """
+    coarse, fine = _angles()
+    mask = (1 << _HALF_ANGLE_BITS) - 1
+    out = np.empty(words.size, np.complex128)
+    for start in range(0, words.size, _RUN):
+        run, pairs = words[start : start + _RUN], out[start : start + _RUN]
+        signed = run.view(np.int64)
+        coarse.take((signed >> _HALF_ANGLE_BITS) & mask, out=pairs, mode="clip")
+        pairs *= fine.take(signed & mask, mode="clip")
+        size = (run >> 2 * _HALF_ANGLE_BITS).view(np.int64) + 0.5
+        size *= 2.0 ** (2 * _HALF_ANGLE_BITS - 64)
+        np.sqrt(np.negative(np.log(size, out=size), out=size), out=size)
+        pairs.real *= size
+        pairs.imag *= size
+    return out
+
+
+@cache
+def _angles() -> tuple[np.ndarray, np.ndarray]:
+    """Two tables of e^{iφ} whose products are 2²⁴ evenly spaced angles, none on an axis."""
+    count = 1 << _HALF_ANGLE_BITS
+    turns = np.arange(count) / count
+    return np.exp(2j * np.pi * turns), np.exp(2j * np.pi * (turns + 0.5 / count) / count)

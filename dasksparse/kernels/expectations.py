@@ -38,7 +38,7 @@ def theorem(power: np.ndarray, beta: np.ndarray, epsilon: float) -> tuple[int, f
 
 
 def largest_lam(cl: np.ndarray, beta: np.ndarray, epsilon: float) -> float:
-    """The λ at which the expected discrepancy is ε²: infinite if even a zero field is that close."""
+    """The λ at which the expected discrepancy is ε²: infinite if a zero field is that close."""
     from scipy.optimize import brentq
 
     power = modes(cl.size) * cl

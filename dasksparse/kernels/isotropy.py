@@ -57,7 +57,7 @@ def _sites() -> tuple[np.ndarray, np.ndarray]:
 
 @lru_cache(maxsize=2)
 def _basis(lmax: int) -> np.ndarray:
-    """The real harmonics at the sites, with shape ((L + 1)², site)."""
+    """The real harmonics at the sites, with shape (index, site)."""
     from scipy.special import sph_legendre_p_all
 
     theta, phi = _sites()
@@ -83,10 +83,9 @@ def regularized(values: np.ndarray, beta: np.ndarray, lam: float, method: str) -
     ell, m = real.degrees_and_orders(beta.size - 1)
     if method == "l1-real":
         return soft_threshold(values, lam * beta[ell])
-    index = np.arange(ell.size)
-    partner = np.where(m == 0, index, index + 2 * ((index - ell**2) % 2) - 1)
-    size = np.sqrt((values**2 + values[..., partner] ** 2) / 2)  # |a_ℓm|
-    return values * shrink.divide(np.maximum(size - lam * beta[ell], 0), size)
+    pairs = values.view(np.complex128)  # √2 a_ℓm, but for m = 0
+    threshold = lam * beta[ell[::2]] * np.where(m[::2] == 0, 1, np.sqrt(2))
+    return soft_threshold(pairs, threshold).view(np.float64)
 
 
 def _statistics(u: np.ndarray) -> np.ndarray:
@@ -116,7 +115,7 @@ def _sums(values: np.ndarray, lmax: int) -> dict[str, np.ndarray]:
 def batch_sums(
     blocks: Iterable[np.ndarray], beta: np.ndarray, lam: float, method: str
 ) -> dict[str, np.ndarray]:
-    """Sums over fields, which come in blocks (realization, (L + 1)²) in the real basis."""
+    """Sums over fields, which come in blocks (realization, index) in the real basis."""
     lmax = beta.size - 1
     total: dict[str, Any] = {}
     with _one_blas_thread():

@@ -20,6 +20,8 @@ _SHORT_RINGS = 64  # real, at each pole: those that alias
 _MIN_NSIDE = 64
 # An update this small, relative to the coefficients, is rounding.
 _NEGLIGIBLE = 1e-15
+# Past the first block of orders ‖E‖ is below 1e-3, so the update after this one would be rounding.
+_SETTLED = 1e-10
 
 
 def is_local(nside: int, lmax: int) -> bool:
@@ -105,4 +107,6 @@ def refine(
     block: np.ndarray, nside: int, orders: Orders, stopping: Stopping, threads: int
 ) -> np.ndarray:
     """`iterate` on one block of orders, which needs no other block."""
+    if orders.start and not stopping.tol:
+        stopping = stopping._replace(tol=_SETTLED)
     return iterate(block, lambda step: quadrature_error(step, nside, orders, threads), stopping)

@@ -109,6 +109,16 @@ def shifted(values: np.ndarray) -> np.ndarray:
     return np.concatenate([values[..., 1:], np.zeros_like(values[..., :1])], -1)
 
 
+def _count_below(ascending: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """np.searchsorted(ascending, values), which a few vectorised comparisons beat."""
+    if ascending.size > 64:
+        return np.searchsorted(ascending, values)
+    counts = np.zeros(values.shape, np.uint8)
+    for edge in ascending[ascending < values.max()]:
+        counts += (values > edge).view(np.uint8)
+    return counts.astype(np.intp)
+
+
 class Sweep:
     """Many fields at many λ, for little more than the cost of one λ.
 
@@ -122,7 +132,7 @@ class Sweep:
         self.lam, self.beta = lam, beta
         self.floors = np.concatenate([[0], lam])
         ratio = norms / beta
-        self.bins = np.searchsorted(lam, ratio)
+        self.bins = _count_below(lam, ratio)
         self.excess = ratio - self.floors.take(self.bins)
 
     def by_field(self) -> Totals:

@@ -21,12 +21,19 @@ def clean(tile: np.ndarray, ell: np.ndarray, m: np.ndarray) -> np.ndarray:
     return tile
 
 
+def _parts(tile: np.ndarray, ell: np.ndarray, m: np.ndarray) -> np.ndarray:
+    """Real and imaginary parts in turn, zero where m > ℓ. Only an unusual tile is copied."""
+    usual = tile.dtype == np.complex128 and tile.strides[-1] == tile.itemsize
+    if usual and m[-1] > ell[0]:
+        usual = not np.any(tile.view(np.float64) != 0, where=np.repeat(m, 2) > ell[:, None])
+    return (tile if usual else clean(tile, ell, m)).view(np.float64)
+
+
 def power(tile: np.ndarray, ell: np.ndarray, m: np.ndarray) -> np.ndarray:
     """The tile's share of A_ℓ² = |a_ℓ0|² + 2 Σ_{m>0} |a_ℓm|²."""
     if is_void(tile, ell, m):
         return np.zeros(tile.shape[:-1])
-    awkward = tile.dtype != np.complex128 or tile.strides[-1] != tile.itemsize
-    parts = (clean(tile, ell, m) if awkward or m[-1] > ell[0] else tile).view(np.float64)
+    parts = _parts(tile, ell, m)
     total = 2 * np.einsum("...i,...i->...", parts, parts)
     if m[0] == 0:
         total -= parts[..., 0] ** 2 + parts[..., 1] ** 2
@@ -38,12 +45,9 @@ def scale(tile: np.ndarray, factor: np.ndarray, ell: np.ndarray, m: np.ndarray) 
     shape = np.broadcast_shapes(tile.shape, (*factor.shape, 1))
     if is_void(tile, ell, m) or not factor.any():
         return zeros(shape)
-    # Writing only what survives keeps −0.0 out of the result, which compresses worse than 0.0.
-    keep = factor[..., None] != 0
-    if m[-1] > ell[0]:
-        keep = keep & (m <= ell[:, None])
-    scaled = np.zeros(shape, np.complex128)
-    return np.multiply(tile, factor[..., None], out=scaled, where=keep)
+    scaled = np.multiply(_parts(tile, ell, m), factor[..., None], order="C").view(np.complex128)
+    scaled[np.broadcast_to(factor == 0, shape[:-1])] = 0  # −0.0 would compress worse.
+    return scaled
 
 
 def soft_threshold(values: np.ndarray, threshold: np.ndarray) -> np.ndarray:

@@ -40,7 +40,7 @@ def frontier(norms: Any, *, beta: Any = None, lam: Any = None, noise: Any = None
     if noise is not None:
         if values is None:
             raise DasksparseError("The risk is given at chosen values of λ. Pass lam with noise.")
-        spectrum = parameters.per_degree("The noise spectrum", noise, lmax)
+        spectrum = parameters.noise_spectrum(noise, lmax, labels)
         level, labels = parameters.matched("noise", spectrum, observed, labels)
         found["risk"] = apply(_risks, observed, weights, level, core={dim: (size,)}, lam=values)
     return variables.result(found, labels, kind="frontier", lmax=lmax)

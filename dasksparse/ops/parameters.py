@@ -87,6 +87,17 @@ def shared_weights(beta: Any, lmax: int) -> np.ndarray:
     return one_per_degree("beta", 1.0 if beta is None else beta, lmax, positive=True)
 
 
+def noise_spectrum(noise: Any, lmax: int, labels: Labels) -> xr.DataArray:
+    """N_ℓ for a field with these labels."""
+    units = getattr(noise, "attrs", {}).get("units")
+    if units and labels.units and units != model.squared(labels.units):
+        raise DasksparseError(
+            f"The field is in {labels.units} and the noise spectrum in {units}, not in "
+            f"{model.squared(labels.units)}. Convert one of them, or correct its units."
+        )
+    return per_degree("The noise spectrum", noise, lmax)
+
+
 def per_field(name: str, value: Any, dim: str, high: float = np.inf) -> xr.DataArray:
     """A number, a list (along a new dimension `dim`) or a DataArray, from 0 to `high`."""
     if isinstance(value, xr.DataArray):

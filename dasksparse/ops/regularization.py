@@ -71,7 +71,9 @@ def regularize(
     parameters.check_free(labels, "lam", "target")
     Budget.current().require("Regularization", STREAM_BYTES / 2)
     weights, labels = parameters.matched("beta", parameters.weights(beta, lmax), tiles, labels)
-    target, labels = parameters.matched(rule, _target(rule, given[rule], lmax), tiles, labels)
+    target, labels = parameters.matched(
+        rule, _target(rule, given[rule], lmax, labels), tiles, labels
+    )
 
     norms = norms_of(tiles)
     if method == "group":
@@ -95,9 +97,9 @@ def one_rule(given: dict[str, Any], method: str = "group") -> str:
     return rules[0]
 
 
-def _target(rule: str, value: Any, lmax: int) -> xr.DataArray:
+def _target(rule: str, value: Any, lmax: int, labels: Labels) -> xr.DataArray:
     if rule == "noise":
-        return parameters.per_degree("The noise spectrum", value, lmax)
+        return parameters.noise_spectrum(value, lmax, labels)
     high = 1 if rule == "sparsity" else np.inf
     target = parameters.per_field(rule, value, "lam" if rule == "lam" else "target", high)
     if rule == "degrees" and target.chunks is None and (target % 1).any():

@@ -1,5 +1,6 @@
 """The isotropy study: does a method keep the law of the field invariant? (section 4)"""
 
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
@@ -130,10 +131,10 @@ def _batches(source: Source, start: int, beta: np.ndarray, **how: Any) -> xr.Var
     return apply(_sums_given, alm_blocks(source.alm(start))[0], shared(beta), **options)
 
 
-def _runs(count: int, degrees: int) -> Any:
-    """Realizations a few at a time, in whole groups of streams while they stay in cache."""
-    size = 2**19 // degrees**2
-    return ensembles.runs(count, min(1 << max(size.bit_length() - 1, 0), 512))
+def _runs(count: int, degrees: int) -> Iterator[slice]:
+    """Realizations a few at a time, so that the working arrays stay in cache."""
+    size = max(min(2**19 // degrees**2, 512), 1)
+    return ensembles.runs(count, 1 << (size.bit_length() - 1))
 
 
 def _sums_drawn(
