@@ -5,7 +5,7 @@ import json
 import os
 import sys
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from typing import Any
 
 import click
@@ -14,6 +14,7 @@ import xarray as xr
 from dasksparse.cli import output
 from dasksparse.errors import DasksparseError, OutputExistsError
 from dasksparse.io import export, writer
+from dasksparse.io.inputs import input_kind
 from dasksparse.io.job import Job, fingerprint
 from dasksparse.io.paths import input_files
 from dasksparse.io.store import open_store
@@ -76,7 +77,7 @@ class Session:
             "the command": self.command,
             "the input's contents": attrs["input_fingerprint"],
         }
-        with Job(path, identity, overwrite=self.overwrite or replace, inputs=sources) as job:
+        with Job(path, identity, overwrite=self.overwrite, replace=replace, inputs=sources) as job:
             self._job = job
             if job.resumed:
                 output.note(f"Resuming the unfinished {job.output}")
@@ -92,7 +93,6 @@ class Session:
         """Build a map or coefficients, write them as FITS, and return them."""
         sources = _expanded(inputs)
         check_not_input(path, sources)
-        check_visible(sources)
         with configure(scratch=os.path.dirname(files.resolve(path))):
             result = build()
         export.export(result, path, overwrite=self.overwrite, **how)
@@ -165,6 +165,7 @@ def computes(command: Callable[..., Any]) -> Callable[..., Any]:
             client = stack.enter_context(cluster.scheduler(scheduler, workers, threads, memory))
             if client:
                 _introduce(client)
+                check_visible(_read_by_workers(own))
             if sys.stderr.isatty():
                 stack.enter_context(progress_bars())
             return command(Session(name, dict(sorted(own.items())), overwrite, as_json), **own)
@@ -172,9 +173,20 @@ def computes(command: Callable[..., Any]) -> Callable[..., Any]:
     return _shared(wrapper)
 
 
+def _read_by_workers(given: Mapping[str, Any]) -> list[str]:
+    """The maps, coefficients and stores. Spectra and other tables are read by this process."""
+    source = given.get("source") or ()
+    sources = _expanded([source] if isinstance(source, str) else source)
+    with suppress(DasksparseError):  # The command itself says what is wrong with its input.
+        if sources and input_kind(sources) == "spectrum":
+            sources = []
+    return list(filter(files.exists, [*sources, *_expanded([given.get("extend")])]))
+
+
 def _introduce(client: Any) -> None:
     count = len(client.scheduler_info(n_workers=-1)["workers"])
-    waiting = "" if count else " The job starts when one joins; --memory says how large they are."
+    waiting = "" if count else " The job starts when one joins."
     output.note(
-        f"Cluster of {count} workers, with a dashboard at {client.dashboard_link}.{waiting}"
+        f"Cluster of {count} worker{'s' * (count != 1)}, with a dashboard at "
+        f"{client.dashboard_link}.{waiting}"
     )

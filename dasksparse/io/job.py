@@ -19,7 +19,7 @@ import dask
 
 from dasksparse._version import __version__
 from dasksparse.errors import DasksparseError, OutputExistsError
-from dasksparse.io import layout, lock
+from dasksparse.io import layout, lock, outputs
 from dasksparse.runtime import files
 from dasksparse.runtime.execute import check_visible
 from dasksparse.runtime.scratch import JOB_SCRATCH
@@ -34,15 +34,20 @@ class Job:
         identity: Mapping[str, Any],
         *,
         overwrite: bool = False,
+        replace: bool = False,
         inputs: Sequence[str] = (),
     ) -> None:
-        """`identity` is everything that decides the result. Only the same identity resumes."""
+        """`identity` is everything that decides the result. Only the same identity resumes.
+
+        `replace` lets a finished store go, and `overwrite` another job's unfinished work too.
+        """
         self.output = files.resolve(output)
         self.identity = json.loads(json.dumps({**identity, "version": __version__}))
         self._partial = self.output + layout.PARTIAL
-        self._overwrite, self._inputs = overwrite, inputs
+        self._overwrite, self._replace, self._inputs = overwrite, overwrite or replace, inputs
         self._remote = files.is_url(self.output)
         self._record: dict[str, Any] = {}
+        self._complete = False
         self.resumed = False
 
     @property
@@ -73,15 +78,18 @@ class Job:
         return self._record["drawn"][name]
 
     def __enter__(self) -> "Job":
-        self._check_workspace()
-        if not files.exists(f"{self._partial}/job.json"):
+        outputs.check_place(self.output, self._inputs)
+        outputs.check_workspace(self._partial)
+        if not files.entries(self._partial):
             self._check_output()
         with ExitStack() as stack:
+            if not self._remote:
+                stack.enter_context(files.directory(self._partial))
             self._lock = lock.acquire(f"{self._partial}/lock", self.output)
             stack.callback(self._lock.release)
             stack.push(self._leave)
             self._claim()
-            check_visible([*self._inputs, f"{self._partial}/job.json"])
+            check_visible([f"{self._partial}/job.json"])
             stack.enter_context(dask.config.set({JOB_SCRATCH: f"{self.workspace}/scratch"}))
             self._stack = stack.pop_all()
         return self
@@ -91,11 +99,13 @@ class Job:
 
     def make_room(self) -> None:
         """On object storage the old store goes before the first chunk is written."""
-        if self._remote and not self._record.get("writing"):
+        if self._remote and self._record.get("output") != "writing":
+            self.check_lock()
+            self._check_output()
+            self._write_record(output="clearing")
             files.remove(f"{self.output}/{layout.ROOT}")
             files.remove(self.output)
-            self._record["writing"] = True
-            self._write_record()
+            self._write_record(output="writing")
 
     def check_lock(self) -> None:
         self._lock.check()
@@ -104,109 +114,89 @@ class Job:
         """Put the complete store in the output's place."""
         if self._remote:
             return
+        self._complete = True
         self._check_output()
-        if os.path.exists(self.output):
-            os.rename(self.output, f"{self._partial}/old")
-        os.rename(self.store, self.output)
+        try:
+            if os.path.exists(self.output):
+                os.rename(self.output, f"{self._partial}/old")
+            os.rename(self.store, self.output)
+        finally:
+            self._restore_old()
+
+    def _restore_old(self) -> None:
+        """Undo a swap that stopped halfway."""
+        old = f"{self._partial}/old"
+        halfway = self._record and os.path.exists(old) and os.path.exists(self.store)
+        if halfway and not os.path.exists(self.output):
+            os.rename(old, self.output)
 
     def _claim(self) -> None:
-        if os.path.exists(f"{self._partial}/old") and not os.path.exists(self.output):
-            os.rename(f"{self._partial}/old", self.output)
-        with suppress(FileNotFoundError, ValueError):
-            self._record = json.loads(files.get(f"{self._partial}/job.json"))
+        self._record = self._read_record()
         self.resumed = bool(self._record)  # From here on, a refusal leaves earlier work alone.
+        self._restore_old()
+        unfinished = self.resumed and not self.finished
         if self._record.get("identity") == self.identity:
-            if not self.finished and not self._record.get("writing"):
+            if unfinished:
                 self._check_output()
             return
-        unfinished = bool(self._record) and not self.finished
         if unfinished and not self._overwrite:
             raise OutputExistsError(
                 f"{self.output} is being made by an unfinished job that differs in "
                 f"{_differences(self._record['identity'], self.identity)}. Repeat that job to "
                 "resume it, or discard its work with --overwrite (overwrite=True in Python)."
             )
-        if unfinished and self._record.get("writing"):
-            files.remove(self.output)
         self._check_output()
-        self._clear()
+        self._discard()
         self.resumed = False
-        self._record = {"identity": self.identity, "run": f"run-{uuid.uuid4().hex}", "drawn": {}}
-        self._write_record()
+        self._write_record(identity=self.identity, run=f"run-{uuid.uuid4().hex}", drawn={})
 
     def _leave(self, kind: type[BaseException] | None, *_: Any) -> None:
-        """Clean up after success, and after a refusal that has no work to lose."""
-        refused = kind is not None and issubclass(kind, DasksparseError) and not self.resumed
-        if kind is None or (refused and not self._has_work()):
-            self._lock.check()
-            self._clear()
-            files.remove(self._partial)
+        """Clean up after success, and after an error that has no work to lose."""
+        if kind is None or (issubclass(kind, Exception) and not self._has_work(kind)):
+            self.check_lock()
+            self._discard()
 
-    def _has_work(self) -> bool:
-        if self._record.get("writing") and files.exists(self.output):
+    def _has_work(self, error: type[BaseException]) -> bool:
+        """Whether to keep the workspace. What refused a job will refuse its resumption too."""
+        if self.resumed or self._complete:
             return True
-        return bool(self._record) and files.exists(f"{self.workspace}/checkpoints")
+        if not self._record:
+            return False
+        if issubclass(error, DasksparseError):
+            return bool(files.listing(f"{self.workspace}/checkpoints"))
+        return self._output_is_draft() or bool(files.listing(self.workspace))
 
-    def _clear(self) -> None:
+    def _discard(self) -> None:
         """Empty the workspace. job.json goes last, so that a kill leaves it recognisable."""
-        for name in sorted(_entries(self._partial), key=lambda name: name == "job.json"):
-            if not name.startswith("lock"):
+        if self._output_is_draft():
+            outputs.check_only_store(self.output)
+            files.remove(self.output)
+        for name in sorted(files.entries(self._partial), key=lambda name: name == "job.json"):
+            if not name.startswith(("lock", ".nfs")):
                 files.remove(f"{self._partial}/{name}")
+        self._record = {}
 
-    def _write_record(self) -> None:
+    def _read_record(self) -> dict[str, Any]:
+        with suppress(FileNotFoundError, ValueError):
+            record = json.loads(files.get(f"{self._partial}/job.json"))
+            if isinstance(record, dict) and {"identity", "run", "drawn"} <= set(record):
+                return record
+        return {}
+
+    def _write_record(self, **changes: Any) -> None:
+        self._record |= changes
         files.put(f"{self._partial}/job.json", [json.dumps(self._record).encode()])
 
-    def _check_workspace(self) -> None:
-        ours = ("lock", "job.json", "run-", "old")
-        names = _entries(self._partial)
-        claimed = not names or any(name.startswith(ours[:2]) for name in names)
-        if (
-            os.path.isfile(self._partial)
-            or not claimed
-            or not all(n.startswith(ours) for n in names)
-        ):
-            raise OutputExistsError(
-                f"The job needs {self._partial} for its unfinished work, but something else is "
-                "there. Move that, or choose another output."
-            )
+    def _output_is_draft(self) -> bool:
+        """Whether the output, on object storage, holds this job's unfinished store."""
+        return "output" in self._record and not files.exists(f"{self.output}/{layout.ROOT}")
 
     def _check_output(self) -> None:
-        for source in self._inputs:
-            if f"{source}/".startswith((f"{self.output}/", f"{self._partial}/")):
-                raise OutputExistsError(
-                    f"The output {self.output} would replace the input. Choose another output."
-                )
-            if self.output.startswith(f"{source}/"):
-                raise OutputExistsError(
-                    f"The output {self.output} is inside the input. Choose another output."
-                )
-        names = _entries(self.output)
-        if not names and not files.filesystem(self.output).isfile(self.output):
+        if self._output_is_draft():
+            outputs.check_only_store(self.output)
             return
-        if not self._overwrite:
-            raise OutputExistsError(
-                f"{self.output} exists. Choose another output, or replace it with --overwrite "
-                "(overwrite=True in Python)."
-            )
-        if not layout.has_manifest(self.output):
-            raise OutputExistsError(
-                f"{self.output} is not a dasksparse store, and only those are ever replaced. "
-                "Choose another output, or remove it yourself."
-            )
-        known = layout.nodes_of(layout.read_root(self.output))
-        for name in sorted(names - {layout.ROOT, ".DS_Store", *known}):
-            if not files.exists(f"{self.output}/{name}/{layout.ROOT}"):
-                raise OutputExistsError(
-                    f"{self.output} holds {name}, which is not part of the store and would be "
-                    "lost with it. Move it out, or choose another output."
-                )
-
-
-def _entries(location: str) -> set[str]:
-    filesystem = files.filesystem(location)
-    if not filesystem.isdir(location):
-        return set()
-    return {name.rstrip("/").rpartition("/")[2] for name in filesystem.ls(location, detail=False)}
+        outputs.check_free(self.output, overwrite=self._replace)
+        self._record.pop("output", None)  # Whatever is there now, this job did not write it.
 
 
 def _differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> str:

@@ -102,6 +102,11 @@ class Metadata:
             "format": FORMAT,
             "run": run,
             "whole_sky": self._whole_sky,
+            "arrays": {
+                key.removesuffix(f"/{ROOT}"): _structure(json.loads(value.to_bytes()))
+                for key, value in self._objects.items()
+                if key.endswith(f"/{ROOT}")
+            },
             "streamed": {name: each.size for name, each in checksums.items()},
             "objects": {
                 key: int.from_bytes(value.to_bytes()[-4:], "little")
@@ -122,6 +127,12 @@ class Metadata:
             zarr.consolidate_metadata(self._store)
         for key in sorted(self._objects, key=lambda key: key == ROOT):
             files.put(f"{location}/{key}", [self._objects[key].to_bytes()])
+
+
+def _structure(node: Mapping[str, Any]) -> list[Any]:
+    """The part of an array's metadata that says what its bytes mean."""
+    chunk = node["chunk_grid"]["configuration"]["chunk_shape"]
+    return [node["data_type"], node["shape"], chunk, node.get("dimension_names") or []]
 
 
 def _codecs(dtype: np.dtype) -> list[Any]:
@@ -175,13 +186,13 @@ class Manifest:
         nodes = _checked_nodes(location)
         try:
             attrs = nodes[MANIFEST]["attributes"]
+            if any(_structure(nodes[n]) != each for n, each in attrs.get("arrays", {}).items()):
+                raise ValueError
             table = _checksum_table(location, 1 + sum(attrs["streamed"].values()))
             entries, arrays = table.read((0,), attrs["checksum"])[1:], {}
             for name, count in attrs["streamed"].items():
-                node = nodes[name]
-                chunk = tuple(node["chunk_grid"]["configuration"]["chunk_shape"])
-                dtype = np.dtype(node["data_type"])
-                array = StoredArray(f"{location}/{name}", tuple(node["shape"]), chunk, dtype)
+                dtype, shape, chunk, _ = _structure(nodes[name])
+                array = StoredArray(f"{location}/{name}", (*shape,), (*chunk,), np.dtype(dtype))
                 arrays[name], entries = (
                     (array, entries[:count].reshape(array.grid)),
                     entries[count:],

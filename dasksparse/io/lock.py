@@ -20,14 +20,18 @@ LEASE_SECONDS = 60
 
 
 def acquire(location: str, output: str) -> "FileLock | Lease":
-    if not files.is_url(location):
-        try:
-            return FileLock(location, output)
-        except OSError as error:  # Some cluster file systems are mounted without locks.
-            if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
-                raise
-            location += "-lease"
-    return Lease(location, output)
+    try:
+        if not files.is_url(location):
+            try:
+                return FileLock(location, output)
+            except OSError as error:  # Some cluster file systems are mounted without locks.
+                if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
+                    raise
+                files.remove(location)
+                location += "-lease"
+        return Lease(location, output)
+    except (FileNotFoundError, PermissionError, NotImplementedError) as error:
+        raise files.unwritable(output, error) from None
 
 
 def _taken(output: str, advice: str = "") -> DasksparseError:
@@ -40,8 +44,11 @@ class FileLock:
     """The operating system's lock."""
 
     def __init__(self, location: str, output: str) -> None:
-        os.makedirs(os.path.dirname(location), exist_ok=True)
-        self._file = open(location, "a")  # noqa: SIM115
+        self._location = location
+        try:
+            self._file = open(location, "a")  # noqa: SIM115
+        except FileNotFoundError:  # A job that was just finishing has removed the directory.
+            raise _taken(output) from None
         try:
             fcntl.flock(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
             # A job that was just finishing may have deleted the file that we opened.
@@ -57,7 +64,8 @@ class FileLock:
         """Nobody can take this lock away."""
 
     def release(self) -> None:
-        self._file.close()
+        with self._file:
+            files.remove(self._location)
 
 
 class Lease:
@@ -67,7 +75,7 @@ class Lease:
         self._location, self._output = location, output
         self._owner = {"id": uuid.uuid4().hex, "host": socket.gethostname(), "pid": os.getpid()}
         try:
-            files.filesystem(location).pipe_file(location, self._stamp(), mode="create")
+            files.create(location, self._stamp())
         except FileExistsError:
             self._take_over()
         self._stop = threading.Event()

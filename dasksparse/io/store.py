@@ -40,7 +40,7 @@ def open_store(path: Any) -> xr.Dataset:
     manifest = Manifest.read(location)
     for key, checksum in manifest.objects.items():
         load(f"{location}/{key}", checksum)
-    dataset = xr.open_zarr(location, consolidated=True, chunks=None)
+    dataset = _described(location, manifest)
     for name, variable in dict(dataset.variables).items():
         if name == "cell_ids" and manifest.whole_sky:
             dataset[name] = Grid.from_npix(
@@ -52,6 +52,16 @@ def open_store(path: Any) -> xr.Dataset:
         elif name in dataset.coords:
             variable.load()
     return dataset.drop_encoding()
+
+
+def _described(location: str, manifest: Manifest) -> xr.Dataset:
+    """The store as xarray sees it, but with no CF decoding of the arrays that we read ourselves."""
+    from zarr.storage import LocalStore
+
+    # As text, a path with "::" in it would be taken for a chain of URLs.
+    store: Any = location if files.is_url(location) else LocalStore(location, read_only=True)
+    raw: Any = dict.fromkeys(manifest.arrays, False)
+    return xr.open_zarr(store, consolidated=True, chunks=None, mask_and_scale=raw, decode_times=raw)
 
 
 def _lazy(array: StoredArray, checksums: np.ndarray, prefix: str) -> da.Array:
@@ -100,6 +110,6 @@ def _metadata_problem(location: str, node: dict[str, Any]) -> str:
     found = layout.read_root(location)
     if found is None:
         return "missing or corrupt"
-    keys = ("shape", "data_type", "chunk_grid", "codecs", "fill_value")
+    keys = ("shape", "data_type", "chunk_grid", "codecs", "fill_value", "attributes")
     same = all(json.dumps(found.get(key)) == json.dumps(node.get(key)) for key in keys)
     return "" if same else "differs from the consolidated metadata"

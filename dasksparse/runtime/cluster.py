@@ -1,11 +1,14 @@
 """The scheduler that a command runs on. The library itself never starts a cluster."""
 
+import json
 import logging
 import os
 import signal
 import socket
+import sys
+import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import dask
@@ -36,6 +39,7 @@ def scheduler(
             stack.enter_context(dask.config.set(num_workers=threads))
         stack.enter_context(budget.configure(memory=memory))
         if address:
+            stack.enter_context(_quiet_client())
             yield stack.enter_context(_join(address))
         elif workers is not None:
             count = model.check_integer("--workers", workers, 1, MAX_WORKERS)
@@ -44,22 +48,43 @@ def scheduler(
             yield None
 
 
+@contextmanager
+def _quiet_client() -> Iterator[None]:
+    """What the client logs is either mended by a retry, or raised and reported once."""
+    from distributed.utils import silence_logging_cmgr
+
+    with silence_logging_cmgr(logging.CRITICAL):
+        yield
+
+
 def _join(address: str) -> Any:
     from distributed import Client
 
-    is_file = os.path.exists(address) or ":" not in address
-    if is_file and not os.path.isfile(address):
-        raise MissingInputError(
-            f"--scheduler takes an address such as tcp://host:8786, or a scheduler file, and there "
-            f"is no file {address}."
-        )
+    if os.path.exists(address) or ":" not in address:
+        address = _address_in(address)
     try:
-        return Client(scheduler_file=address) if is_file else Client(address)
+        return Client(address)
     except (OSError, RuntimeError, TypeError, ValueError, KeyError) as error:
         raise DasksparseError(
             f"Cannot join the scheduler at {address}: {error}. Check that it runs, and that "
             "Dask's TLS settings (distributed.comm.tls) match its own."
         ) from None
+
+
+def _address_in(file: str) -> str:
+    """The address in a scheduler file. Dask itself would wait for a wrong one for ever."""
+    if not os.path.isfile(file):
+        raise MissingInputError(
+            f"--scheduler takes an address such as tcp://host:8786, or a scheduler file, and there "
+            f"is no file {file}."
+        )
+    for _ in range(10):  # The scheduler may be writing it just now.
+        with suppress(ValueError, KeyError, TypeError), open(file) as stream:
+            return str(json.load(stream)["address"])
+        time.sleep(0.1)
+    raise DasksparseError(
+        f"{file} is not a scheduler file. Give the one from `dask scheduler --scheduler-file`."
+    )
 
 
 @contextmanager
@@ -100,14 +125,23 @@ def _deaf_children() -> Iterator[None]:
 
     A terminal sends it to all of them, and it is this process that must stop the others.
     """
-    from multiprocessing import resource_tracker
-
-    resource_tracker.ensure_running()  # Starting it unblocks the signal.
+    _start_resource_tracker()  # Starting it unblocks the signal.
     before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
     try:
         yield
     finally:
         signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
+def _start_resource_tracker() -> None:
+    """It tidies up after a killed worker, and would warn that it had to."""
+    from multiprocessing import resource_tracker
+
+    sys.warnoptions.append("ignore:resource_tracker")  # A new interpreter inherits these.
+    try:
+        resource_tracker.ensure_running()
+    finally:
+        sys.warnoptions.pop()
 
 
 def _free_port(preferred: int) -> int:

@@ -1,9 +1,10 @@
 """Whole objects and byte ranges, at paths or at object-storage URLs."""
 
+import errno
 import os
 import uuid
-from collections.abc import Iterable
-from contextlib import suppress
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,8 @@ import google_crc32c
 import numpy as np
 
 from dasksparse.errors import DasksparseError
+
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT)
 
 
 def is_url(location: str) -> bool:
@@ -37,13 +40,40 @@ def filesystem(location: str) -> Any:
         ) from None
 
 
+@contextmanager
+def _reaching(location: str) -> Iterator[Any]:
+    """The file system of `location`. A storage client's own exceptions become OSError."""
+    storage = filesystem(location)
+    try:
+        yield storage
+    except (OSError, NotImplementedError, MemoryError):
+        raise
+    except Exception as error:
+        raise OSError(
+            f"Cannot reach {location}: {error}. Check the endpoint and the credentials"
+        ) from None
+
+
+def unwritable(location: str, error: Exception) -> DasksparseError:
+    reason = getattr(error, "strerror", None) or str(error) or "the storage is read-only"
+    return DasksparseError(f"Cannot write {location}: {reason}. Choose another output.")
+
+
 def exists(location: str) -> bool:
-    return filesystem(location).exists(location) if is_url(location) else os.path.exists(location)
+    if not is_url(location):
+        return os.path.exists(location)
+    with _reaching(location) as storage:
+        return storage.exists(location)
+
+
+def is_file(location: str) -> bool:
+    return exists(location) and not filesystem(location).isdir(location)
 
 
 def get(location: str, start: int = 0, stop: int | None = None) -> bytes:
     if is_url(location):
-        return filesystem(location).cat_file(location, start or None, stop)
+        with _reaching(location) as storage:
+            return storage.cat_file(location, start=start or None, end=stop)
     with open(location, "rb") as file:
         file.seek(start)
         return file.read(-1 if stop is None else stop - start)
@@ -52,7 +82,9 @@ def get(location: str, start: int = 0, stop: int | None = None) -> bytes:
 def put(location: str, buffers: Iterable[Any]) -> None:
     """Write an object that appears whole or not at all, however many tasks try at once."""
     if is_url(location):
-        filesystem(location).pipe_file(location, b"".join(buffers))
+        whole = b"".join(buffers)
+        with _reaching(location) as storage:
+            storage.pipe_file(location, whole)
         return
     draft = Path(f"{location}.{uuid.uuid4().hex}.tmp")
     draft.parent.mkdir(parents=True, exist_ok=True)
@@ -65,20 +97,56 @@ def put(location: str, buffers: Iterable[Any]) -> None:
         raise
 
 
+def create(location: str, content: bytes) -> None:
+    """Write a small object, or raise FileExistsError if there is one."""
+    if is_url(location):
+        with _reaching(location) as storage:
+            storage.pipe_file(location, content, mode="create")
+        return
+    with open(location, "xb") as file:
+        file.write(content)
+
+
+@contextmanager
+def directory(path: str) -> Iterator[None]:
+    """Make a directory and its parents. Afterwards it goes if it is empty, as do new parents."""
+    made = [Path(path), *(each for each in Path(path).parents if not os.path.exists(each))]
+    try:
+        try:
+            os.makedirs(path, exist_ok=True)
+        except OSError as error:
+            raise error if error.errno in _NO_ROOM else unwritable(path, error) from None
+        yield
+    finally:
+        for each in made:
+            with suppress(OSError):
+                each.rmdir()
+
+
+def entries(location: str) -> set[str]:
+    """The names directly inside a directory, if there is one."""
+    with _reaching(location) as storage, suppress(FileNotFoundError):
+        if storage.isdir(location):
+            names = storage.ls(location, detail=False) if is_url(location) else os.listdir(location)
+            return {name.rstrip("/").rpartition("/")[2] for name in names}
+    return set()
+
+
 def listing(location: str) -> set[str]:
     """Every object below a directory, by its relative name."""
     if not is_url(location):
         walk = os.walk(location)
         return {f"{top}/{name}"[len(location) + 1 :] for top, _, names in walk for name in names}
     root = location.partition("://")[2].strip("/") + "/"
-    found = (name.lstrip("/") for name in filesystem(location).find(location))
+    with _reaching(location) as storage:
+        found = [name.lstrip("/") for name in storage.find(location) if not name.endswith("/")]
     return {name.removeprefix(root) for name in found if name.startswith(root)}
 
 
 def remove(location: str) -> None:
     """Delete an object, or a directory and all below it, if it is there."""
-    with suppress(FileNotFoundError):
-        filesystem(location).rm(location, recursive=True)
+    with _reaching(location) as storage, suppress(FileNotFoundError):
+        storage.rm(location, recursive=True)
 
 
 def checksum(buffer: Any) -> int:

@@ -1,0 +1,80 @@
+"""What a job may write to, and what it may delete. Anything else there is somebody's data."""
+
+import os
+import re
+from collections.abc import Sequence
+
+from dasksparse.errors import DasksparseError, OutputExistsError
+from dasksparse.io import layout
+from dasksparse.runtime import files
+
+_DRAFT = r"(\.[0-9a-f]{32}\.tmp)?"
+_SYSTEM_FILE = re.compile(r"(.*/)?(\.DS_Store|\.nfs[0-9a-f]+)")
+_WORKSPACE_ENTRY = re.compile(rf"(lock|lock-lease|job\.json|run-[0-9a-f]{{32}}){_DRAFT}")
+_STORE_OBJECT = re.compile(rf"(?P<node>.+?)/(zarr\.json|c(/\d+)*){_DRAFT}")
+
+
+def check_place(output: str, inputs: Sequence[str]) -> None:
+    """Refuse a place where no store can be, or where it would touch an input."""
+    if files.is_url(output) and re.search(r"[*?[]", output):
+        raise DasksparseError(f"{output} would be read as a pattern. Name it without *, ? or [.")
+    in_bucket = "/" in output.partition("://")[2] or output.startswith("memory://")
+    if not in_bucket if files.is_url(output) else os.path.ismount(output):
+        raise DasksparseError(
+            f"{output} is a whole bucket or file system. Name a store in it, as in "
+            f"{output.rstrip('/')}/result.zarr."
+        )
+    for source in inputs:
+        if f"{source}/".startswith((f"{output}/", f"{output}{layout.PARTIAL}/")):
+            raise OutputExistsError(
+                f"The output {output} would replace the input. Choose another output."
+            )
+        if output.startswith(f"{source}/"):
+            raise OutputExistsError(
+                f"The output {output} is inside the input. Choose another output."
+            )
+
+
+def check_workspace(partial: str) -> None:
+    """Refuse to work in a directory that holds anything but a job's own files."""
+    names = {name for name in files.entries(partial) if not _SYSTEM_FILE.fullmatch(name)}
+    if "job.json" in names:
+        names.discard("old")
+    if files.is_file(partial) or not all(map(_WORKSPACE_ENTRY.fullmatch, names)):
+        raise OutputExistsError(
+            f"The job needs {partial} for its unfinished work, but something else is there. "
+            "Move that, or choose another output."
+        )
+
+
+def check_free(output: str, *, overwrite: bool) -> None:
+    """Refuse an output that exists, unless it may be replaced and is our store and no more."""
+    if not files.entries(output) and not files.is_file(output):
+        return
+    if not layout.has_manifest(output):
+        raise OutputExistsError(
+            f"{output} exists and is not a dasksparse store. Not even --overwrite replaces it: "
+            "choose another output, or remove it yourself."
+        )
+    if not overwrite:
+        raise OutputExistsError(
+            f"{output} exists. Choose another output, or replace it with --overwrite "
+            "(overwrite=True in Python)."
+        )
+    check_only_store(output)
+
+
+def check_only_store(output: str) -> None:
+    """Refuse if anything below `output` is not one of its arrays' chunks or metadata."""
+    nodes = layout.nodes_of(layout.read_root(output))
+    for name in sorted(files.listing(output) - {layout.ROOT}):
+        node = match["node"] if (match := _STORE_OBJECT.fullmatch(name)) else None
+        if nodes:
+            ours = node in nodes
+        else:  # Without a root to ask, the shape of the name decides.
+            ours = node is not None and "/" not in node.removeprefix(f"{layout.MANIFEST}/")
+        if not ours and not _SYSTEM_FILE.fullmatch(name):
+            raise OutputExistsError(
+                f"{output} holds {name}, which is not part of the store and would be lost with "
+                "it. Move it out, or choose another output."
+            )

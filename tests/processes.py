@@ -1,0 +1,108 @@
+"""Jobs as real processes, and what the tests of faults and clusters ask about them."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import numpy as np
+import psutil
+import xarray as xr
+
+from dasksparse.cli.main import run
+
+CHUNK = r"to .*/store/(alm|map)/c/"
+PATIENCE = 120
+
+
+def write_spectrum(path, lmax):
+    ell = np.arange(lmax + 1)
+    np.savetxt(path, np.c_[ell, 1 / (1 + ell) ** 2], header="ell C_ell")
+
+
+def succeed(line):
+    """Run a command in this process."""
+    assert run(line.split()) == 0
+
+
+def refusal(line, capsys):
+    """The message of a command, run in this process, that must be refused."""
+    capsys.readouterr()
+    assert run(line.split()) == 2
+    return capsys.readouterr().err.splitlines()[-1]
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + PATIENCE
+    while not condition():
+        assert time.monotonic() < deadline, "gave up waiting"
+        time.sleep(0.02)
+
+
+def members(leader):
+    """The living processes in the session of `leader`."""
+    found = []
+    for process in psutil.process_iter():
+        with suppress(psutil.Error, OSError):
+            if os.getsid(process.pid) == leader and process.status() != psutil.STATUS_ZOMBIE:
+                found.append(process)
+    return found
+
+
+@contextmanager
+def start(line, *, at=None, count=1, send=signal.SIGKILL, whom="group", module="dasksparse", **how):
+    """A command in a session of its own. It gets `send` at the `count`-th action matching `at`."""
+    with tempfile.NamedTemporaryFile() as counter:
+        env = dict(os.environ) | how.pop("env", {})
+        if at:
+            wire = {"pattern": at, "count": count, "signal": send, "whom": whom}
+            env["TRIPWIRE"] = json.dumps(wire | {"counter": counter.name})
+            env["PYTHONPATH"] = str(Path(__file__).parent / "tripwire")
+        how = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, **how}
+        command = [*how.pop("prefix", ()), sys.executable, "-m", module, *line.split()]
+        with subprocess.Popen(command, env=env, text=True, start_new_session=True, **how) as job:
+            job.tripped = lambda: os.path.getsize(counter.name) >= count
+            try:
+                yield job
+            finally:
+                for process in members(job.pid):
+                    with suppress(psutil.Error):
+                        process.kill()
+
+
+def finish(job):
+    """The exit status, and standard error but for the usual notes. No process may stay behind."""
+    job.output, errors = job.communicate(timeout=PATIENCE)
+    wait_until(lambda: not members(job.pid))
+    notes = ("Read ", "Cluster of ", "Resuming ")
+    print(errors)
+    return job.returncode, [line for line in errors.splitlines() if not line.startswith(notes)]
+
+
+def kill(line, at, count=1, **how):
+    with start(line, at=at, count=count, **how) as job:
+        status, errors = finish(job)
+        assert status == -signal.SIGKILL, errors
+
+
+def snapshot(folder):
+    """Every file below a folder, with what would show that it was written again."""
+    stats = {path: path.stat() for path in Path(folder).rglob("*") if path.is_file()}
+    return {str(p.relative_to(folder)): (s.st_ino, s.st_mtime_ns) for p, s in stats.items()}
+
+
+def assert_same(store, expected, rtol=0.0):
+    """Compare two stores as plain xarray reads them: bit for bit, unless `rtol` is given."""
+    found, wanted = (xr.open_zarr(each, chunks=None).load() for each in (store, expected))
+    if not rtol:
+        xr.testing.assert_equal(found, wanted)
+        return
+    assert set(found.variables) == set(wanted.variables)
+    for name, values in wanted.data_vars.items():
+        scale = float(abs(values.astype(complex)).max())
+        xr.testing.assert_allclose(found[name], values, rtol=0, atol=rtol * scale)

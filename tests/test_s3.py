@@ -1,0 +1,243 @@
+"""Stores on object storage, against an S3 server on loopback."""
+
+import json
+import logging
+import os
+import signal
+import socket
+import threading
+import time
+import uuid
+from types import SimpleNamespace
+
+import pytest
+import truth
+import xarray as xr
+from processes import assert_same, finish, refusal, start, succeed, write_spectrum
+
+import dasksparse as dsp
+from dasksparse.io import lock
+from dasksparse.io.job import Job
+
+s3fs = pytest.importorskip("s3fs")
+moto = pytest.importorskip("moto.server")
+
+SMALL = xr.Dataset({"x": ("n", [1.0, 2.0])})
+
+
+@pytest.fixture(scope="module")
+def server():
+    """moto, with a record of the requests and a hook that sees each one first."""
+    from werkzeug.serving import make_server
+
+    backend = moto.DomainDispatcherApplication(moto.create_backend_app)
+    state = SimpleNamespace(requests=[], hook=None)
+
+    def application(environ, respond):
+        request = f"{environ['REQUEST_METHOD']} {environ['PATH_INFO']}"
+        if state.hook and state.hook(request):
+            respond("403 Forbidden", [("Content-Length", "0")])
+            return [b""]
+        state.requests.append(request)
+        return backend(environ, respond)
+
+    logging.getLogger("werkzeug").setLevel(logging.CRITICAL)
+    http = make_server("127.0.0.1", 0, application, threaded=True)
+    threading.Thread(target=http.serve_forever, daemon=True).start()
+    settings = {
+        "AWS_ENDPOINT_URL": f"http://127.0.0.1:{http.port}",
+        "AWS_ACCESS_KEY_ID": "dummy",
+        "AWS_SECRET_ACCESS_KEY": "dummy",
+        "AWS_DEFAULT_REGION": "us-east-1",
+        "AWS_EC2_METADATA_DISABLED": "true",
+        "AWS_CONFIG_FILE": os.devnull,
+        "AWS_SHARED_CREDENTIALS_FILE": os.devnull,
+        "NO_PROXY": "127.0.0.1",
+    }
+    with pytest.MonkeyPatch.context() as patch:
+        for name in [name for name in os.environ if name.startswith(("AWS_", "FSSPEC_"))]:
+            patch.delenv(name)
+        for name, value in settings.items():
+            patch.setenv(name, value)
+        s3fs.S3FileSystem.clear_instance_cache()
+        yield state
+    http.shutdown()
+
+
+@pytest.fixture
+def s3(server):
+    server.hook = None
+    return s3fs.S3FileSystem(use_listings_cache=False)
+
+
+@pytest.fixture
+def bucket(s3, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write_spectrum("cl.txt", 600)
+    url = f"s3://{uuid.uuid4().hex}"
+    s3.mkdir(url)
+    return url
+
+
+def top(s3, url):
+    return sorted(name.rpartition("/")[2] for name in s3.ls(url))
+
+
+@pytest.mark.filterwarnings("error")
+def test_save_open_verify_and_overwrite(s3, bucket):
+    url, alm = f"{bucket}/a b/fit.zarr", truth.random_alm(8)
+    dsp.save(SMALL, f"{url}2")
+    dsp.save(SMALL, url)
+    assert list(dsp.open_store(url)) == ["x"]
+    with pytest.raises(FileExistsError):
+        dsp.save(alm, url)
+    dsp.save(alm, url, overwrite=True)
+    assert top(s3, f"{bucket}/a b") == ["fit.zarr", "fit.zarr2"]
+    assert "x" not in top(s3, url)
+    truth.assert_close(dsp.open_alm(url), alm, 0)
+    assert dsp.verify(url) == []
+    s3.get(url, "copy.zarr", recursive=True)
+    assert dsp.verify("copy.zarr") == []
+    s3.rm(f"{url}/alm/c/0/0")
+    assert dsp.verify(url) == ["alm/c/0/0: missing"]
+    with pytest.raises(dsp.DasksparseError, match="missing"):
+        dsp.open_alm(url).compute()
+
+
+@pytest.mark.parametrize(
+    ("output", "words"),
+    [
+        ("/theirs", "not a dasksparse store"),
+        ("/theirs/data", "not a dasksparse store"),
+        ("/ours", "holds notes.txt"),
+        ("/the*", "pattern"),
+        ("", "whole bucket"),
+        ("-absent/a.zarr", "bucket does not exist"),
+    ],
+)
+def test_a_refusal_changes_nothing(s3, bucket, output, words, capsys):
+    dsp.save(SMALL, f"{bucket}/ours")
+    s3.pipe({f"{bucket}/theirs/data": b"precious", f"{bucket}/ours/notes.txt": b"precious"})
+    before = s3.find(bucket)
+    assert words in refusal(f"simulate cl.txt {bucket}{output} --lmax 4 --overwrite", capsys)
+    assert s3.find(bucket) == before
+
+
+def kill_at(server, line, text, count):
+    """Kill a job when its `count`-th request with `text` in it arrives, and drop that request."""
+    seen = []
+    with start(line) as job:
+
+        def hook(request):
+            if text in request:
+                seen.append(request)
+            if len(seen) == count:
+                job.send_signal(signal.SIGKILL)
+            return len(seen) >= count
+
+        server.hook = hook
+        assert finish(job)[0] == -signal.SIGKILL
+    server.hook = None
+
+
+def test_a_killed_job_resumes(server, s3, bucket, capsys):
+    url = f"{bucket}/out.zarr"
+    line = f"simulate cl.txt {url} --realizations 6 --seed 1 --overwrite --threads 1"
+    dsp.save(truth.random_alm(4), url)
+    kill_at(server, line, "out.zarr/alm/c/", 4)
+    with pytest.raises(dsp.DasksparseError, match="unfinished"):
+        dsp.open_store(url)
+    with pytest.raises(FileNotFoundError):
+        xr.open_zarr(url)
+    assert "differs in --seed" in refusal(f"simulate cl.txt {url} --realizations 6", capsys)
+    s3.pipe(f"{url}/notes.txt", b"precious")
+    assert "holds notes.txt" in refusal(line, capsys)
+    s3.rm(f"{url}/notes.txt")
+    server.requests.clear()
+    succeed(line)
+    assert sum(each.startswith("PUT") and "/alm/c/" in each for each in server.requests) == 3
+    succeed(line.replace(url, "whole.zarr"))
+    assert_same(url, "whole.zarr")
+    assert top(s3, bucket) == ["out.zarr"]
+
+
+@pytest.mark.parametrize("seed", [1, 2], ids=["resumed", "discarded"])
+def test_a_job_that_lost_its_storage_at_any_request_can_be_run_again(server, s3, bucket, seed):
+    url = f"{bucket}/out.zarr"
+    dsp.save(SMALL, url)
+    server.requests.clear()
+    dsp.save(SMALL, url, overwrite=True)
+    changes = sum(not each.startswith(("GET", "HEAD")) for each in server.requests)
+    for allowed in range(seed, changes, 2):
+        left = iter(range(allowed))
+        server.hook = lambda r, left=left: r[:3] not in "GET HEA" and next(left, None) is None
+        with pytest.raises(PermissionError):
+            dsp.save(SMALL + allowed, url, overwrite=True)
+        server.hook = None
+        s3.rm(f"{url}.partial/lock")  # As if the lease had run out.
+        dsp.save(SMALL + allowed * seed, url, overwrite=True)
+        xr.testing.assert_equal(dsp.open_store(url).compute(), SMALL + allowed * seed)
+        assert top(s3, bucket) == ["out.zarr"]
+
+
+def test_a_lease_holds_while_it_is_renewed(s3, bucket, monkeypatch):
+    monkeypatch.setattr(lock, "LEASE_SECONDS", 1.2)
+    with Job(f"{bucket}/a.zarr", {}) as job:
+        first, deadline = s3.cat(f"{job.output}.partial/lock"), time.time() + 60
+        while s3.cat(f"{job.output}.partial/lock") == first:
+            assert time.time() < deadline
+        monkeypatch.setattr(lock, "LEASE_SECONDS", 60)
+        with pytest.raises(dsp.DasksparseError, match="Another job"):
+            dsp.save(SMALL, job.output, overwrite=True)
+
+
+def test_a_lease_from_another_host_is_taken_over_when_it_runs_out(s3, bucket):
+    def held_since(seconds):
+        stamp = {"id": "other", "host": "elsewhere", "pid": 1, "time": time.time() - seconds}
+        s3.pipe(f"{bucket}/a.zarr.partial/lock", json.dumps(stamp).encode())
+
+    held_since(0)
+    with pytest.raises(dsp.DasksparseError, match="try again in 60 s"):
+        dsp.save(SMALL, f"{bucket}/a.zarr")
+    held_since(61)
+    dsp.save(SMALL, f"{bucket}/a.zarr")
+    assert top(s3, bucket) == ["a.zarr"]
+
+
+def test_a_job_that_lost_its_lease_neither_finishes_nor_cleans_up(server, s3, bucket):
+    url = f"{bucket}/a.zarr"
+
+    def take_over(request):
+        if request.endswith("/x/c/0"):
+            s3.pipe(f"{url}.partial/lock", b'{"id": "other"}')
+
+    server.hook = take_over
+    with pytest.raises(dsp.DasksparseError, match="Another job"):
+        dsp.save(SMALL, url)
+    assert not s3.exists(f"{url}/zarr.json")
+    assert top(s3, f"{url}.partial") == ["job.json", "lock"]
+
+
+def test_workers_transform_in_blocks_through_the_bucket(server, s3, bucket):
+    dsp.save(dsp.as_map(truth.noise_map(32), ordering="RING"), f"{bucket}/sky.zarr")
+    line = f"regularize {bucket}/sky.zarr OUTPUT --lam 0.1 --iterations 1 --save-map"
+    env = {"DASK_DASKSPARSE__TRANSFORMS": "blocked"}
+    with start(line.replace("OUTPUT", f"{bucket}/fit.zarr --workers 2"), env=env) as job:
+        assert finish(job) == (0, [])
+    assert any("/fit.zarr.partial/" in each and "/scratch/" in each for each in server.requests)
+    assert top(s3, bucket) == ["fit.zarr", "sky.zarr"]
+    succeed(line.replace("OUTPUT", "whole.zarr"))
+    assert_same(f"{bucket}/fit.zarr", "whole.zarr", 1e-11)
+
+
+def test_an_endpoint_that_does_not_answer_gives_one_message(bucket):
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        env = {
+            "AWS_ENDPOINT_URL": f"http://127.0.0.1:{closed.getsockname()[1]}",
+            "AWS_MAX_ATTEMPTS": "1",
+        }
+        with start(f"simulate cl.txt {bucket}/a.zarr", env=env) as job:
+            status, (message,) = finish(job)
+    assert status == 1
+    assert "Cannot reach" in message
