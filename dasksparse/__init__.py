@@ -17,6 +17,7 @@ from dasksparse.ops import weights
 from dasksparse.ops.analysis import analyze
 from dasksparse.ops.cleaning import fill_blanks, remove_dipole, remove_monopole
 from dasksparse.ops.frontiers import frontier, scaling_curve
+from dasksparse.ops.inpainting import inpaint
 from dasksparse.ops.norms import degree_norms, power_spectrum
 from dasksparse.ops.ordering import reorder
 from dasksparse.ops.regularization import regularize
@@ -45,6 +46,7 @@ __all__ = [
     "from_healpy",
     "frontier",
     "gaussian_beam",
+    "inpaint",
     "isotropy_study",
     "map_errors",
     "open_alm",

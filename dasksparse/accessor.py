@@ -16,6 +16,7 @@ FUNCTIONS = (
     "export",
     "fill_blanks",
     "frontier",
+    "inpaint",
     "isotropy_study",
     "map_errors",
     "power_spectrum",

@@ -12,9 +12,10 @@ from dasksparse.cli import inputs
 from dasksparse.cli.inputs import Given, Location
 from dasksparse.cli.session import Session, check_not_input, computes
 from dasksparse.errors import DasksparseError, MissingInputError, OutputExistsError
-from dasksparse.io.inputs import input_kind
+from dasksparse.io.inputs import format_of, input_kind
 from dasksparse.io.job import fingerprint
 from dasksparse.io.paths import input_files
+from dasksparse.ops.inpainting import zero_filled
 from dasksparse.plot import page, sections, tables
 from dasksparse.runtime import files
 
@@ -62,7 +63,7 @@ def write(session: Session, store: str, path: str, picks: tuple[str, ...] = ()) 
     name, result = os.path.basename(store.rstrip("/")), dsp.open_store(store)
     kind = page.kind_of(result, name)
     result = _selected(result, picks, sections.own_dims(kind))
-    observed, why_not = _observed(result, store) if kind in page.FITS else (None, "")
+    observed, why_not = _observed(result, store) if kind == "regularized" else (None, "")
     html = page.render(result, name, command=session.command, observed=observed, why_not=why_not)
     check_output(path, store, overwrite=session.overwrite)  # Again, for drawing takes time.
     files.put(files.resolve(path), [html.encode(errors="replace")])
@@ -82,7 +83,7 @@ def _selected(result: xr.Dataset, picks: tuple[str, ...], own: tuple[str, ...]) 
 def _observed(fit: xr.Dataset, store: str) -> tuple[xr.DataArray | None, str]:
     """The input as a map, or the reason why it cannot be had."""
     given = tables.recorded(fit)
-    if not given.get("source") or "input_fingerprint" not in fit.attrs:
+    if not isinstance(given.get("source"), list) or "input_fingerprint" not in fit.attrs:
         return None, "The store does not record its input, as those of the command line do."
     try:
         why_not = _doubt(given, fit.attrs["input_fingerprint"], store)
@@ -95,7 +96,7 @@ def _observed(fit: xr.Dataset, store: str) -> tuple[xr.DataArray | None, str]:
 
 def _doubt(given: Given, recorded: str, store: str) -> str:
     """Why the files that the store names cannot be taken for the ones that it was made from."""
-    named = [*given["source"], given.get("mask"), given.get("noise"), inputs.beta_file(given)]
+    named = [given["source"], given.get("mask"), given.get("noise"), inputs.beta_file(given)]
     paths = [files.resolve(path) for each in named if each for path in input_files(each)]
     # A store may come from anyone, so its word alone never opens a connection somewhere new.
     if any(files.is_url(path) and _bucket(path) != _bucket(store) for path in paths):
@@ -111,6 +112,17 @@ def _bucket(location: str) -> list[str]:
 
 def _reopened(given: Given) -> xr.DataArray:
     if input_kind(inputs.source_of(given)) != "alm":
-        return inputs.open_sky(given)
+        sky = inputs.open_sky(given)
+        return _masked(sky, given) if given.get("mask") else sky
     alm, scalar = inputs.open_coefficients(given), given.get("scalar", False)
     return dsp.synthesize(alm, sections.PICTURE_NSIDE, scalar=scalar)
+
+
+def _masked(sky: xr.DataArray, given: Given) -> xr.DataArray:
+    """The map, blank wherever inpainting did not see it."""
+    column, bare = inputs.selection(given.get("mask_column")), format_of(given["mask"]) == "npy"
+    mask = dsp.open_map(
+        given["mask"], column=column, ordering=given.get("ordering") if bare else None
+    )
+    seen = zero_filled(sky.copy(data=sky.notnull().data.astype(float)), mask)
+    return zero_filled(sky, mask).where(seen.variable > 0)

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _FRONTIERS = {"hybrid_norm": r"hybrid norm $\Vert a^r\Vert_{1,2}$", "degrees_kept": "degrees kept"}
-_DECADES = 5  # the most that the axis of norms reaches below the typical degree
+_DECADES = 4  # the most that the axis of norms reaches below the typical degree
 
 
 def degree_norms(fit: xr.Dataset | xr.DataArray, *, ax: "Axes | None" = None) -> "Axes":
@@ -35,23 +35,30 @@ def degree_norms(fit: xr.Dataset | xr.DataArray, *, ax: "Axes | None" = None) ->
     dots: dict[str, Any] = {"ls": "none", "marker": ".", "ms": _dot_size(norms.sizes["ell"])}
     if "norm_observed" in norms:
         ax.plot(norms["ell"], _positive(norms["norm_observed"]), color=INK, **dots)
-        ax.plot([], [], ".", color=INK, label="observed")
+        ax.plot(
+            [], [], ".", color=INK, label="observed, filled in" if is_inpainted(fit) else "observed"
+        )
     for colour, part in parts:
         lam = common.lam_label(part["lam"])
         ax.plot(norms["ell"], _positive(part["norm_regularized"]), color=colour, **dots)
         ax.plot([], [], ".", color=colour, label=f"regularized, {lam}")
-        if is_thresholded(fit) and part["lam"] > 0:
-            threshold, label = part["lam"] * part["beta"], r"its threshold $\lambda\beta_\ell$"
-            ax.plot(norms["ell"], threshold, "--", color=colour, lw=1, label=label)
+        if "alpha" in fit:  # The ℓ1 baselines threshold single coefficients, not norms.
+            ax.plot(norms["ell"], _positive(part["lam"] * part["beta"]), "--", color=colour, lw=1)
+    if parts and "alpha" in fit:
+        ax.plot([], [], "--", color=GREY, lw=1, label=r"threshold $\lambda\beta_\ell$")
     _log_axis(ax)
     ax.locator_params(axis="x", integer=True)
     units = norms["norm_regularized" if parts else "norm_observed"]
     return common.finish(ax, "degree ℓ", common.with_units(r"degree norm $A_\ell$", units))
 
 
-def is_thresholded(fit: Any) -> bool:
+def is_inpainted(fit: Any) -> bool:
+    return isinstance(fit, xr.Dataset) and "gap" in fit
+
+
+def is_closed_form(fit: xr.Dataset) -> bool:
     """Whether the result is the closed-form solution, and not an ℓ1 baseline or inpainting."""
-    return isinstance(fit, xr.Dataset) and "alpha" in fit and "gap" not in fit
+    return "alpha" in fit and not is_inpainted(fit)
 
 
 def _computed(fit: xr.Dataset) -> xr.Dataset:
@@ -86,7 +93,7 @@ def _log_axis(ax: "Axes") -> None:
 def _closed_form(fit: xr.Dataset) -> xr.Dataset:
     """The observed norms, the weights and λ, which decide all else."""
     inputs = common.holding(fit, ["norm_observed", "beta", "lam"], "regularize")
-    if not is_thresholded(fit):
+    if not is_closed_form(fit):
         raise NoFigureError(
             "This curve follows from the closed-form solution of the group method, which an ℓ1 "
             "baseline or an inpainted field is not. Draw it for regularize(alm, ...)."
@@ -124,6 +131,8 @@ def frontier(
     for colour, mark in marks:
         label = common.lam_label(mark["lam"])
         ax.plot(mark["discrepancy"], mark[y], "o", color=colour, mec="white", ms=8, label=label)
+    if y == "degrees_kept":
+        ax.locator_params(axis="y", integer=True)
     xlabel = common.with_units(r"discrepancy $\Vert a^r - a^o\Vert_2^2$", curve["discrepancy"])
     return common.finish(ax, xlabel, common.with_units(_FRONTIERS[y], curve[y]), loc="upper right")
 
@@ -166,9 +175,15 @@ def scaling_curve(fit: xr.Dataset, *, ax: "Axes | None" = None) -> "Axes":
 
     A circle marks the γ that preserves the norm, and a star the γ that minimises the discrepancy.
 
-    fit: a result of `regularize`, at up to six values of λ.
+    fit: a result of `regularize`, at up to six values of λ. One that keeps nothing has no curve.
     """
-    curves = [(colour, _scaling(part)) for colour, part in common.each_lam(_closed_form(fit))]
+    curves = [
+        (colour, _scaling(part))
+        for colour, part in common.each_lam(_closed_form(fit))
+        if (part["norm_observed"] / part["beta"] > part["lam"]).any()
+    ]
+    if not curves:
+        raise NoFigureError("Nothing survives this λ, so there is nothing to scale. Lower λ.")
     ax = common.axes(ax)
     ax.axvline(1, color=GREY, lw=1, linestyle=":")
     for colour, curve in curves:
@@ -189,10 +204,6 @@ def _scaling(fit: xr.Dataset) -> xr.Dataset:
     """The curve for one λ, over a range that holds γ = 1 and both special values."""
     norms, lam = fit["norm_observed"].reset_coords(drop=True), float(fit["lam"])
     how = {"lam": lam, "beta": fit["beta"].values}
-    if not (norms > lam * fit["beta"]).any():
-        raise NoFigureError(
-            f"Nothing survives {common.lam_label(lam)}, so there is nothing to scale. Lower λ."
-        )
     special = frontiers.scaling_curve(norms, gamma=1, **how).compute()
     values = [1, float(special["gamma_optimal"]), float(special["gamma_norm"])]
     margin = (max(values) - 1) / 4 or 0.1

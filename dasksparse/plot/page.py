@@ -7,18 +7,16 @@ import xarray as xr
 
 from dasksparse._version import __version__
 from dasksparse.errors import DasksparseError
-from dasksparse.plot import sections, tables
+from dasksparse.plot import curves, sections, tables
 from dasksparse.plot.common import printable
 
 # kind: (the page's title, a variable that only this kind has)
 _KINDS = {
     "error study": ("Error study", "discrepancy_mean"),
     "isotropy study": ("Isotropy study", "p_value"),
-    "inpainted": ("Inpainted field", "gap"),
     "regularized": ("Regularized field", "norm_regularized"),
     "frontier": ("Efficient frontier", "hybrid_norm"),
 }
-FITS = ("regularized", "inpainted")
 
 
 def kind_of(result: xr.Dataset, name: str) -> str:
@@ -32,6 +30,19 @@ def kind_of(result: xr.Dataset, name: str) -> str:
         f"{name} holds {', '.join(map(str, result.data_vars)) or 'nothing'}. A report is for a "
         "regularized field, a frontier or a study: make one of those from it first."
     )
+
+
+def _title(result: xr.Dataset, kind: str) -> str:
+    if curves.is_inpainted(result):
+        return "Inpainted field"
+    baseline = kind == "regularized" and str(result.attrs.get("method")).startswith("l1")
+    return "Regularized field, by an ℓ1 baseline" if baseline else _KINDS[kind][0]
+
+
+def _selection(result: xr.Dataset) -> list[str]:
+    """The labels that say which entry of a larger result this is."""
+    labels = {name: c for name, c in result.coords.items() if not c.ndim and not c.chunks}
+    return [f"{name} {tables.exact(label)}" for name, label in labels.items()]
 
 
 def render(
@@ -53,7 +64,7 @@ def render(
     # The user's own style could need LaTeX, or draw white on white.
     with matplotlib.style.context("default"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
-        if kind in FITS:
+        if kind == "regularized":
             parts = sections.of_fit(result, observed, why_not, bool(parameters.get("scalar")))
         else:
             parts = sections.of_other(result, kind)
@@ -62,8 +73,8 @@ def render(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     return environment.from_string(template).render(
-        title=_KINDS[kind][0],
-        name=printable(name),
+        title=_title(result, kind),
+        name=printable(", ".join([name, *_selection(result)])),
         command=command,
         version=__version__,
         simulated=parameters.get("simulated") is True,

@@ -24,14 +24,19 @@ class Sampling(NamedTuple):
     place: np.ndarray  # for each pixel inside, its position in `cells`
 
 
+def _ellipse(width: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The centres of an image's pixels, from −1 to 1 each way, and which are on the sky."""
+    x, y = np.meshgrid(*((2 * np.arange(n) + 1) / n - 1 for n in (width, width // 2)))
+    return x, y, x**2 + y**2 < 1
+
+
 @lru_cache(maxsize=2)
 def _sampling(grid: Grid, width: int) -> Sampling:
     """North is up, longitude 0 is in the middle, and longitude increases to the left.
 
     Each process works this out for itself, which keeps it out of the graph.
     """
-    x, y = np.meshgrid(*((2 * np.arange(n) + 1) / n - 1 for n in (width, width // 2)))
-    inside = x**2 + y**2 < 1
+    x, y, inside = _ellipse(width)
     auxiliary = np.arcsin(y[inside])
     theta = np.arccos((2 * auxiliary + np.sin(2 * auxiliary)) / np.pi)
     phi = np.mod(-np.pi * x[inside] / np.cos(auxiliary), 2 * np.pi)
@@ -58,6 +63,10 @@ def image(sky: xr.DataArray, width: int) -> np.ndarray:
     picture = np.full(inside.shape, np.nan)
     picture[inside] = samples.values[place]
     return picture
+
+
+def has_blanks(picture: np.ndarray) -> bool:
+    return bool(np.isnan(picture[_ellipse(picture.shape[1])[2]]).any())
 
 
 def one_map(sky: xr.DataArray) -> xr.DataArray:

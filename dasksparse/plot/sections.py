@@ -11,10 +11,11 @@ import numpy as np
 import xarray as xr
 
 from dasksparse import model
+from dasksparse.ops import spin
 from dasksparse.ops.synthesis import synthesize
 from dasksparse.plot import curves, skies, studies, tables
-from dasksparse.plot.common import CHOICES, NoFigureError, lam_label, printable
-from dasksparse.plot.projection import image
+from dasksparse.plot.common import CHOICES, NoFigureError, printable
+from dasksparse.plot.projection import has_blanks, image
 from dasksparse.plot.tables import FIELDS, Table
 from dasksparse.runtime.blocks import pick
 from dasksparse.studies.isotropy import verdict
@@ -77,23 +78,27 @@ def narrowed(result: xr.Dataset, own: Sequence[Hashable]) -> tuple[xr.Dataset, l
             kept = np.arange(min(size, _MOST_FIELDS)) if dim in FIELDS else 0
         result = result.assign_coords({dim: result[dim]}).isel({dim: kept})
         if np.size(kept) < size:
-            labels = ", ".join(tables.number(dim, each) for each in np.ravel(result[dim]))
+            name, labels = printable(dim), ", ".join(map(tables.exact, np.ravel(result[dim])))
             notes.append(
-                f"Of the {size:,} values of {printable(dim)}, this page draws {labels}. "
-                f"For another, use --select {printable(dim)}=LABEL."
+                f"{name} has {size:,} values, and the figures are for {name} = {labels}. "
+                f"For another, use --select {name}=LABEL."
             )
     return result, notes
 
 
 def _each(obj: Any, *dims: str) -> Iterator[tuple[str, Any]]:
-    """The entries along whichever of `dims` is there, each with the end of a heading."""
+    """The entries along whichever of `dims` is there, each with its label."""
     dim = next((dim for dim in dims if dim in obj.dims), None)
     if dim is None:
         yield "", obj
         return
     for index in range(obj.sizes[dim]):
         entry = obj.isel({dim: index})
-        yield f": {tables.number(dim, entry[dim])}", entry
+        yield tables.number(dim, entry[dim]), entry
+
+
+def _heading(title: str, label: str) -> str:
+    return f"{title}: {label}" if label else title
 
 
 def of_fit(
@@ -116,12 +121,14 @@ def of_fit(
 def _observed_maps(sky: xr.DataArray, fit: xr.Dataset) -> Iterator[tuple[str, xr.DataArray]]:
     """The maps that the fields of `fit` came from."""
     sky = pick(sky, "map")
-    sky = sky.assign_coords({dim: sky[dim] for dim in sky.dims if dim != "cells"})
-    sky = sky.sel({d: fit[d].values for d in sky.dims if d not in ("cells", "field")})
-    if "field" in sky.dims:
-        stokes = {"T": "I", "E": "Q", "B": "U"}
-        names = np.ravel(fit["field"].values).tolist()
-        sky = sky.sel(field=[n if n in sky["field"].values else stokes.get(n) for n in names])
+    for dim in [dim for dim in sky.dims if dim != "cells"]:
+        have = sky[dim].values.tolist()
+        wanted = np.ravel(fit[dim]).tolist() if dim in fit.coords else [None]
+        wanted = [each if each in have else spin.TO_STOKES.get(str(each)) for each in wanted]
+        if not set(wanted) <= set(have):
+            raise NoFigureError(f"The store no longer matches its input along {printable(dim)}.")
+        places = [have.index(each) for each in wanted]
+        sky = sky.assign_coords({dim: have}).isel({dim: places if dim == "field" else places[0]})
     return _each(sky, "field")
 
 
@@ -130,21 +137,37 @@ def _map(section: Section, caption: str, *what: Any, alone: bool = False) -> Non
 
 
 def _regularized(fit: xr.Dataset) -> str:
-    lam = fit["lam"].values if "lam" in fit.variables else ()
-    return f"Regularized, {lam_label(np.ravel(lam)[0])}" if np.size(lam) == 1 else "Regularized"
+    """The caption of a map. T, E and B may each have a λ of their own."""
+    if "lam" not in fit.variables:
+        return "Regularized"
+    values = [f"{lam:.4g}" for lam in np.ravel(fit["lam"])]
+    if len(set(values)) > 1:
+        values = [
+            f"{v} ({printable(name)})" for v, name in zip(values, fit["field"].values, strict=True)
+        ]
+    return f"Regularized, λ = {', '.join(dict.fromkeys(values))}"
 
 
 def _maps(name: str, sky: xr.DataArray, fit: xr.Dataset) -> Section:
-    section = Section(f"Maps{name}")
+    section = Section(_heading("Maps", name))
     observed = image(sky, skies.WIDTH)
     colours = skies.Colours.of(observed)
-    _map(section, "Observed. Any blank pixels are grey.", observed, colours, sky, alone=True)
+    caption = "Observed." + " Blank and masked pixels are grey." * has_blanks(observed)
+    _map(section, caption, observed, colours, sky, alone=True)
     for _, part in _each(fit, *CHOICES):
         field = image(skies.counterpart(sky, part), skies.WIDTH)
         _map(section, f"{_regularized(part)}.", field, colours, sky)
-        caption = "Its error, regularized − observed, at a tenth of the colour range."
-        _map(section, caption, field - observed, colours.for_errors(), sky)
+        words, scale = _error_range(field - observed, colours)
+        _map(section, f"Regularized − observed, {words}.", field - observed, scale, sky)
     return section
+
+
+def _error_range(error: np.ndarray, colours: skies.Colours) -> tuple[str, skies.Colours]:
+    """The paper's tenth of the colour range, unless that would saturate a third of the sky."""
+    tenth = colours.for_errors()
+    if 3 * np.sum(abs(error) > tenth.vmax) <= np.isfinite(error).sum():
+        return "at a tenth of the colour range", tenth
+    return "too large for a tenth of the colour range", colours.for_errors(share=1)
 
 
 def _regularized_maps(fit: xr.Dataset, why_not: str, scalar: bool) -> list[Section]:
@@ -152,20 +175,20 @@ def _regularized_maps(fit: xr.Dataset, why_not: str, scalar: bool) -> list[Secti
     for _, part in _each(fit, *CHOICES):
         for name, sky in _each(synthesize(part["alm"], PICTURE_NSIDE, scalar=scalar), "field"):
             picture = image(sky, skies.WIDTH)
-            _map(section, f"{_regularized(part)}{name}.", picture, skies.Colours.of(picture), sky)
+            caption = f"{name}: " * bool(name) + f"{_regularized(part)}."
+            _map(section, caption, picture, skies.Colours.of(picture), sky)
     return [section]
 
 
 def _curves(name: str, fit: xr.Dataset) -> Section:
-    section = Section(f"Degrees and trade-offs{name}")
+    section = Section(_heading("Degrees and trade-offs", name))
     if "norm_regularized" not in fit:
         section.notes.append("The store has no degree norms to draw curves from.")
         return section
     section.draw("Degree norms, before scaling.", partial(curves.degree_norms, fit))
-    if not curves.is_thresholded(fit):
+    if not curves.is_closed_form(fit):
         section.notes.append(
-            "There is no frontier or scaling curve. They follow from the closed-form solution of "
-            "the group method, and this result is not one."
+            "There is no frontier or scaling curve: they need the group method on the whole sky."
         )
         return section
     section.draw("The discrepancy against the scaling factor.", partial(curves.scaling_curve, fit))
@@ -180,13 +203,13 @@ def _frontiers(section: Section, source: xr.Dataset) -> None:
 
 
 def _frontier(name: str, curve: xr.Dataset) -> Section:
-    section = Section(f"Frontier{name}", tables=[tables.frontier_table(curve)])
+    section = Section(_heading("Frontier", name), tables=[tables.frontier_table(curve)])
     _frontiers(section, curve)
     return section
 
 
 def _error_study(name: str, study: xr.Dataset) -> Section:
-    section = Section(f"Errors and sparsity{name}", tables=tables.error_tables(study))
+    section = Section(_heading("Errors and sparsity", name), tables=tables.error_tables(study))
     captions = {
         "error": "The rms error, before scaling.",
         "sparsity": "Sparsity.",
@@ -201,7 +224,7 @@ def _error_study(name: str, study: xr.Dataset) -> Section:
 
 
 def _isotropy_study(name: str, study: xr.Dataset) -> Section:
-    section = Section(f"Isotropy{name}")
+    section = Section(_heading("Isotropy", name))
     if {"p_value", "z"} <= set(study) and "realizations" in study.attrs:
         section.text.append(verdict(study))
     names = [name for name in ("lam", "p_value") if name in study.variables]

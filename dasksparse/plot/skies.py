@@ -13,6 +13,7 @@ from dasksparse.model import Labels
 from dasksparse.ops import spin
 from dasksparse.ops.synthesis import synthesize
 from dasksparse.plot import common
+from dasksparse.plot.common import NoFigureError
 from dasksparse.plot.projection import image, one_map
 from dasksparse.runtime.blocks import alm_blocks, pick
 
@@ -47,9 +48,9 @@ class Colours:
             )
         return cls(vmin, vmax, cmap or (_DIVERGING if vmin == -vmax else _SEQUENTIAL))
 
-    def for_errors(self) -> "Colours":
-        """A tenth of this range, about zero, as in the paper."""
-        half = (self.vmax - self.vmin) / 20
+    def for_errors(self, share: float = 0.1) -> "Colours":
+        """A share of this range, about zero. The paper takes a tenth."""
+        half = share * (self.vmax - self.vmin) / 2
         return Colours(-half, half, self.cmap if self.vmin == -self.vmax else _DIVERGING)
 
 
@@ -129,8 +130,10 @@ def counterpart(sky: xr.DataArray, fit: xr.Dataset | xr.DataArray) -> xr.DataArr
     for key in ("units", "frame"):
         ours, theirs = sky.attrs.get(key), getattr(labels, key)
         if ours and theirs and ours != theirs:
-            raise DasksparseError(f"The map and the fit differ in {key}: {ours} and {theirs}.")
+            raise NoFigureError(f"The map and the fit differ in {key}: {ours} and {theirs}.")
     entry = {name: c.item() for name, c in sky.coords.items() if not c.ndim and not c.chunks}
+    for dim in {"realization", "field"} & set(entry) & set(alm.coords) - set(alm.dims):
+        alm = alm.expand_dims(dim)  # So that its label is checked too.
     field = entry.pop("field", None)
     alm = _entry(alm, {dim: label for dim, label in entry.items() if dim in alm.dims})
     if field is None or "field" not in alm.coords:
@@ -139,7 +142,8 @@ def counterpart(sky: xr.DataArray, fit: xr.Dataset | xr.DataArray) -> xr.DataArr
     if field in ("Q", "U") and spin.has_pair(Labels.of(alm), spin.TO_STOKES):
         pair = alm.isel(field=[names.index("E"), names.index("B")])
         return synthesize(common.one_field(pair, ["field", "ell", "m"]), nside).sel(field=field)
-    alm = alm if "field" in alm.dims else alm.expand_dims("field")
+    if field in ("Q", "U") and {"E", "B"} & set(names):
+        raise NoFigureError(f"A map of {field} comes from E and B together, not from one of them.")
     alm = _entry(alm, {"field": "T" if field == "I" and "I" not in names else field})
     return synthesize(common.one_field(alm, ["ell", "m"]), nside)
 
@@ -147,9 +151,9 @@ def counterpart(sky: xr.DataArray, fit: xr.Dataset | xr.DataArray) -> xr.DataArr
 def _entry(alm: xr.DataArray, labels: dict[Any, Any]) -> xr.DataArray:
     for dim, label in labels.items():
         if label not in alm[dim].values:
-            raise common.NoFigureError(
+            raise NoFigureError(
                 f"The map is {dim} {label!r}, and the fit has only {alm[dim].values}. Give the "
-                "map that was regularized; Q and U need both E and B."
+                "map that was regularized."
             )
     return alm.sel(labels)
 
@@ -164,12 +168,13 @@ def draw(ax: "Axes", picture: np.ndarray, colours: Colours, like: xr.DataArray) 
     # The colour bar lies inside the limits, so that no layout cuts it off.
     ax.set(xlim=(-2.02, 2.02), ylim=(-1.4, 1.02))
     ax.set_axis_off()
-    place = ax.inset_axes((-1.2, -1.18, 2.4, 0.09), transform=ax.transData)
+    place = ax.inset_axes((0.2, 0.09, 0.6, 0.037))
     ax.figure.colorbar(shown, cax=place, orientation="horizontal", extend="both")
     place.locator_params(axis="x", nbins=4, steps=[1, 2, 5, 10])
     place.tick_params(labelsize="small")
     place.xaxis.set_major_formatter(lambda x, _: f"{x:.6g}".replace("-", "−"))
     units, frame = common.pretty_units(like.attrs.get("units")), like.attrs.get("frame", "")
-    ax.text(1.27, -1.14, common.literal(units), va="center", fontsize="small")
-    ax.text(2, -0.95, common.literal(frame), ha="right", fontsize="small", color=common.INK)
+    small: dict[str, Any] = {"fontsize": "small", "transform": ax.transAxes}
+    ax.text(0.815, 0.107, common.literal(units), va="center", **small)
+    ax.text(1, 0.19, common.literal(frame), ha="right", **small)
     return ax

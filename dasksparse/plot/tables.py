@@ -22,11 +22,20 @@ _TITLES = {
     "sparsity": "sparsity",
     "discrepancy_scaled": "discrepancy after scaling",
     "discrepancy_expected": "discrepancy, exact",
-    "sparsity_expected": "sparsity, exact",
     "risk": "Stein's risk",
     "gap": "relative duality gap",
     "converged": "converged",
 }
+_SUMMARIES = (
+    "lam",
+    "discrepancy",
+    "discrepancy_expected",
+    "sparsity",
+    "gamma",
+    "l2_error",
+    "linf_error",
+)
+_THEOREM = ("epsilon", "ell_star", "lam_bound", "error_at_bound", "lam_largest", "error_at_largest")
 _INTERNAL = ("kind", "parameters", "recipe", "input_fingerprint", "dasksparse_format")
 
 
@@ -44,7 +53,7 @@ def number(name: Hashable, value: Any) -> str:
     value = np.asarray(value).item()
     if isinstance(value, bool):
         return "yes" if value else "no"
-    if str(name).startswith("sparsity"):
+    if name == "sparsity":
         return f"{100 * value:.2f}%"
     return f"{value:.6g}" if isinstance(value, float) else printable(value, 60)
 
@@ -56,8 +65,15 @@ def _title(name: str, values: xr.DataArray) -> str:
 
 
 def _with_stderr(name: str, mean: Any, stderr: Any) -> str:
-    error = f"{100 * float(stderr):.2g}%" if name == "sparsity" else f"{float(stderr):.2g}"
-    return f"{number(name, mean)} ± {error}"
+    """The mean, with its standard error unless that is too small for the digits shown."""
+    if name == "sparsity":
+        error = number(name, stderr)
+        return number(name, mean) + ("" if error == "0.00%" else f" ± {error}")
+    mean, stderr = float(mean), float(stderr)
+    if not 1e-7 * abs(mean) < stderr < np.inf:
+        return number(name, mean)
+    places = 1 - int(np.floor(np.log10(stderr)))  # for two digits of the error
+    return f"{round(mean, places):.9g} ± {round(stderr, places):.9g}"
 
 
 def _cell(entry: xr.Dataset, name: str) -> str:
@@ -117,12 +133,10 @@ def frontier_table(curve: xr.Dataset) -> Table:
 
 def error_tables(study: xr.Dataset) -> list[Table]:
     """Of one field's study."""
-    wanted = "lam discrepancy discrepancy_expected sparsity gamma l2_error linf_error".split()  # noqa: SIM905
     summaries = study.drop_dims(["realization", "ell", "quantile"], errors="ignore")
-    names = [n for n in wanted if n in summaries.variables or f"{n}_mean" in summaries]
+    names = [n for n in _SUMMARIES if n in summaries.variables or f"{n}_mean" in summaries]
     tables = [tabulate(summaries, names, "Means over the realizations ± standard errors.")]
-    theorem = "epsilon ell_star lam_bound error_at_bound lam_largest error_at_largest".split()  # noqa: SIM905
-    if theorem := [name for name in theorem if name in study]:
+    if theorem := [name for name in _THEOREM if name in study]:
         tables.append(tabulate(study[theorem], theorem, "The error theorem."))
     return tables
 
@@ -134,6 +148,12 @@ def recorded(result: xr.Dataset) -> dict[str, Any]:
     except (TypeError, ValueError):
         return {}
     return parameters if isinstance(parameters, dict) else {}
+
+
+def exact(value: Any) -> str:
+    """A parameter or a label, with enough digits to give it to a command again."""
+    value = value.item() if isinstance(value, np.generic | xr.DataArray) else value
+    return printable(f"{value:.12g}" if isinstance(value, float) else value, 500)
 
 
 def parameter_tables(result: xr.Dataset) -> list[Table]:
@@ -150,6 +170,6 @@ def _pairs(caption: str, values: Mapping[str, Any]) -> Table:
 
 def _text(value: Any, most: int = 12) -> str:
     if not isinstance(value, list):
-        return printable(f"{value:.12g}" if isinstance(value, float) else value, 500)
+        return exact(value)
     more = f", and {len(value) - most:,} more" if len(value) > most else ""
     return ", ".join(map(_text, value[:most])) + more
