@@ -153,14 +153,12 @@ def studies(folder: Path, quick: bool) -> Iterator[Row]:
         (100_000 // less, 32 // less),
         0.06,
     )
-    given = {"source": source, "lam": 0.975}
-    yield _study(
-        "Full regularized coefficients, L = 4000",
-        "full_fields",
-        given,
-        (64 // less, 32 // less),
-        0.06,
-    )
+    for lam in (1.05, 0.975):  # The paper's two values, on either side of the noise floor.
+        work, given = (
+            f"Full regularized coefficients, L = 4000, λ = {lam}",
+            {"source": source, "lam": lam},
+        )
+        yield _study(work, "full_fields", given, (64 // less, 32 // less), 0.06)
     given = {"source": inputs.spectrum_file(folder, 64), "lam": 15.0}
     work, counts = "Isotropy study, L = 64", (200_000 // less, 16_000 // less)
     yield _study(work, "isotropy_study", given, counts, 0.08, "a healpy pool, through maps")

@@ -61,9 +61,20 @@ def test_several_lambdas_share_one_analysis_and_take_one_synthesis_each(way, mon
 
 
 def test_each_row_of_tiles_is_drawn_once(monkeypatch):
-    rows = count_calls(monkeypatch, draws.Gaussian, "rows")
-    dsp.degree_norms(dsp.simulate(np.ones(1300), seed=1)).compute()
+    rows = count_calls(monkeypatch, draws.Directions, "rows")
+    alm = dsp.simulate(np.ones(1300), seed=1)
+    drawn = dsp.degree_norms(alm).values
+    assert not rows
+    truth.assert_close(dsp.degree_norms(2 * alm), 2 * drawn)
     assert len(rows) == 3
+
+
+def test_shrinking_a_simulation_before_it_is_drawn_changes_nothing():
+    alm = dsp.simulate(1 / np.arange(1.0, 1302), realizations=2, seed=1)
+    lazy, eager = (dsp.regularize(a, lam=1.45, scale="norm").alm for a in (alm, alm.compute()))
+    assert "simulate" in str(lazy.data.dask.layers.keys())
+    assert "scale" not in str(lazy.data.dask.layers.keys())
+    truth.assert_close(lazy, eager)
 
 
 class Held(Callback):

@@ -13,6 +13,7 @@ import numpy as np
 
 from dasksparse.kernels import real
 from dasksparse.kernels.shrink import modes
+from dasksparse.kernels.tiles import zeros
 
 # Realizations that share a stream of norms, which spares the set-up of generators.
 _NORM_GROUP = 16
@@ -20,7 +21,7 @@ _NORM_GROUP = 16
 _JUMP = 0x9E3779B97F4A7C15F39CC0605CEDC835
 _HALF_ANGLE_BITS = 12
 # Numbers to work on at a time, so that they stay in cache.
-_RUN = 2**14
+_RUN = 2**16
 
 
 class Gaussian(NamedTuple):
@@ -30,54 +31,65 @@ class Gaussian(NamedTuple):
     seed: int
     part: int = 0
 
-    def norms(self, realizations: np.ndarray, stop: int | None = None) -> np.ndarray:
-        """A_ℓ for ℓ < stop, with shape (realization, ell)."""
-        cl = self.cl[:stop]
-        shapes = modes(cl.size)[:, None] / 2
-        power = np.empty((realizations.size, cl.size))
+    def norms(self, realizations: np.ndarray) -> np.ndarray:
+        """A_ℓ, with shape (realization, ell)."""
+        shapes = modes(self.cl.size)[:, None] / 2
+        power = np.empty((realizations.size, self.cl.size))
         groups, columns = np.divmod(realizations, _NORM_GROUP)
         for group in np.unique(groups).tolist():
-            generator = np.random.Generator(self._stream(0, group))
-            drawn = generator.standard_gamma(shapes, (cl.size, _NORM_GROUP))
+            generator = np.random.Generator(_stream(self.seed, self.part, 0, group))
+            drawn = generator.standard_gamma(shapes, (self.cl.size, _NORM_GROUP))
             power[groups == group] = drawn.T[columns[groups == group]]
-        power *= 2 * cl
+        power *= 2 * self.cl
         return np.sqrt(power, out=power)
 
     def coefficients(self, realizations: np.ndarray) -> np.ndarray:
         """The fields in the real basis, with shape (realization, index)."""
-        values = self._directions(self._stream(1), realizations, 0, self.cl.size)
+        values = Directions(self.seed, self.part).normals(realizations, 0, self.cl.size)
         return real.scale(values, self.norms(realizations) / np.sqrt(real.power(values)))
 
-    def rows(self, realizations: np.ndarray, degrees: slice) -> np.ndarray:
-        """These degrees of the fields as (realization, ell, m), with m up to the last of them."""
-        shape = (realizations.size, degrees.stop - degrees.start, degrees.stop)
-        alm, stream = np.zeros(shape, np.complex128), self._stream(1)
-        norms, height = self.norms(realizations, degrees.stop), max(8 * _RUN // degrees.stop, 1)
-        for first in range(degrees.start, degrees.stop, height):
-            stop = min(first + height, degrees.stop)
-            values = self._directions(stream, realizations, first, stop)
-            factor = norms[:, first:stop] / np.sqrt(real.power(values, first))
-            rows = slice(first - degrees.start, stop - degrees.start)
-            real.to_complex(values, first, factor, out=alm[:, rows])
-        return alm
+    def alm(self, realizations: np.ndarray) -> np.ndarray:
+        """The fields as (realization, ell, m)."""
+        return Directions(self.seed, self.part).rows(realizations, self.norms(realizations), 0)
 
-    def _stream(self, *key: int) -> np.random.PCG64DXSM:
-        return np.random.PCG64DXSM(np.random.SeedSequence(self.seed, spawn_key=(self.part, *key)))
 
-    @staticmethod
-    def _directions(
-        stream: np.random.PCG64DXSM, realizations: np.ndarray, first: int, stop: int
-    ) -> np.ndarray:
-        """Independent normal deviates in the real basis. The stream is left where it was."""
+def _stream(seed: int, *key: int) -> np.random.PCG64DXSM:
+    return np.random.PCG64DXSM(np.random.SeedSequence(seed, spawn_key=key))
+
+
+class Directions:
+    """The stream of directions of one ensemble."""
+
+    def __init__(self, seed: int, part: int = 0) -> None:
+        self._stream, self._position = _stream(seed, part, 1), 0
+
+    def normals(self, realizations: np.ndarray, first: int, stop: int) -> np.ndarray:
+        """Independent normal deviates in the real basis, for the degrees first ≤ ℓ < stop."""
         start, end = first * (first + 1) // 2, stop * (stop + 1) // 2
-        words, position = np.empty((realizations.size, end - start), np.uint64), 0
-        for row, number in zip(words, realizations.tolist(), strict=True):
-            stream.advance((number * _JUMP + start - position) % 2**128)
-            row[:], position = stream.random_raw(row.size), number * _JUMP + end
-        stream.advance(-position % 2**128)
-        values = _box_muller(words.ravel()).view(np.float64).reshape(realizations.size, -1)
+        words = []
+        for number in realizations.tolist():
+            self._stream.advance((number * _JUMP + start - self._position) % 2**128)
+            words.append(self._stream.random_raw(end - start))
+            self._position = number * _JUMP + end
+        pairs = _box_muller(np.concatenate(words) if len(words) > 1 else words[0])
+        values = pairs.view(np.float64).reshape(realizations.size, -1)
         values[:, real.edges(values, first)[:-1] + 1] = 0
         return values
+
+    def rows(self, realizations: np.ndarray, norms: np.ndarray, first: int) -> np.ndarray:
+        """Degrees from `first` on with these norms, as (realization, ell, m) up to the diagonal."""
+        stop = first + norms.shape[1]
+        if not norms.any():
+            return zeros((*norms.shape, stop))
+        alm, height = np.zeros((*norms.shape, stop), np.complex128), max(_RUN // stop, 1)
+        for top in range(0, norms.shape[1], height):
+            if (alive := np.flatnonzero(norms[:, top : top + height].any(0))).size:
+                run = slice(top + int(alive[0]), top + int(alive[-1]) + 1)
+                values = self.normals(realizations, first + run.start, first + run.stop)
+                factor = norms[:, run] / np.sqrt(real.power(values, first + run.start))
+                real.to_complex(values, first + run.start, factor, out=alm[:, run])
+                alm[:, run][factor == 0] = 0  # −0.0 would compress worse.
+        return alm
 
 
 def _box_muller(words: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """HEALPix geometry: rings, the two pixel orderings and blank pixels."""
 
+import itertools
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -44,34 +45,44 @@ def renumber(nside: int, ordering: str, start: int, stop: int) -> np.ndarray:
     if ordering == "NESTED":
         return ducc0.healpix.Healpix_Base(nside, "NEST").nest2ring(np.arange(start, stop))
     edges, band = rings(nside).edges, rings(nside).holding(slice(start, stop))
-    numbers = np.concatenate(
-        [_nested_ring(nside, ring + 1) for ring in range(band.start, band.stop)]
-    )
+    offsets = (edges[band.start : band.stop + 1] - edges[band.start]).tolist()
+    numbers = np.empty(offsets[-1], np.int64)
+    for ring, (first, end) in enumerate(itertools.pairwise(offsets), band.start + 1):
+        _nested_ring(nside, ring, numbers[first:end])
     return numbers[start - edges[band.start] : stop - edges[band.start]]
 
 
-def _nested_ring(nside: int, ring: int) -> np.ndarray:
-    """The NESTED numbers along a ring, counted from 1, five times faster than pixel by pixel.
+def _nested_ring(nside: int, ring: int, out: np.ndarray) -> None:
+    """The NESTED numbers along a ring, counted from 1. This is faster than pixel by pixel.
 
-    The ring crosses each row of four faces that it meets on a diagonal x + y = const, and within a
-    face a pixel's number interleaves the bits of x and y.
+    The ring crosses each face that it meets on a diagonal x + y = const, and within a face a
+    pixel's number interleaves the bits of x and y.
     """
-    bits, face = _spread_bits(nside), nside**2
+    x_bits, y_bits = _interleaving(nside)
 
-    def diagonal(row: int) -> np.ndarray:
+    def diagonal(row: int) -> tuple[np.ndarray, np.ndarray]:
         total = (row + 2) * nside - 1 - ring
-        run = bits[max(total - nside + 1, 0) : max(total + 1, 0)]
-        return run + 2 * run[::-1] + 4 * row * face
+        run = slice(max(total - nside + 1, 0), max(total + 1, 0))
+        return x_bits[row, :, run], y_bits[run][::-1]
 
-    equatorial, polar = diagonal(1), diagonal(0 if ring < 2 * nside else 2)
-    numbers = np.concatenate([equatorial, polar]) + face * np.arange(4)[:, None]
-    return np.roll(numbers.ravel(), -(equatorial.size // 2))  # Face 4 straddles φ = 0.
+    # Each quadrant starts in the middle of an equatorial face, and ends in the next one.
+    (x, y), (polar_x, polar_y) = diagonal(1), diagonal(0 if ring < 2 * nside else 2)
+    quadrants, half = out.reshape(4, -1), y.size // 2
+    first, second = y.size - half, y.size - half + polar_y.size
+    np.add(x[:4, half:], y[half:], out=quadrants[:, :first])
+    np.add(polar_x[:4], polar_y, out=quadrants[:, first:second])
+    np.add(x[1:, :half], y[:half], out=quadrants[:, second:])
 
 
 @lru_cache(maxsize=8)
-def _spread_bits(nside: int) -> np.ndarray:
-    """Each number below nside, with a zero between its binary digits."""
-    return np.array([int(f"{number:b}", 4) for number in range(nside)])
+def _interleaving(nside: int) -> tuple[np.ndarray, np.ndarray]:
+    """The shares of x and y in a NESTED number. That of x includes the face: (row, face, x).
+
+    Each row's first face comes again as its fifth.
+    """
+    spread = np.array([int(f"{number:b}", 4) for number in range(nside)])
+    faces = 4 * np.arange(3)[:, None] + np.arange(5) % 4
+    return faces[..., None] * nside**2 + spread, 2 * spread
 
 
 def unit_vectors(nside: int, ordering: str, start: int, stop: int) -> np.ndarray:

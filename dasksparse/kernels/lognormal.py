@@ -56,7 +56,7 @@ class Lognormal(NamedTuple):
     def alm(self, realizations: np.ndarray, threads: int) -> np.ndarray:
         """The fields as (realization, ell, m)."""
         lmax = self.factor.size - 1
-        packed = fields.pack(self.gaussian.rows(realizations, slice(0, lmax + 1)))
+        packed = fields.pack(self.gaussian.alm(realizations))
         count = _ring_count(lmax)
         grid = np.empty((1, count, ducc0.fft.good_size(2 * count, True)))
         options = {

@@ -10,6 +10,7 @@ from dasksparse.errors import DasksparseError
 from dasksparse.kernels import tiles
 from dasksparse.kernels.shrink import modes
 from dasksparse.model import Labels
+from dasksparse.ops.drawn import Drawn
 from dasksparse.runtime.blocks import alm_blocks, apply, degree_blocks, pick, positions
 from dasksparse.runtime.graphs import CHECKPOINT
 
@@ -33,6 +34,8 @@ def power_spectrum(alm: xr.DataArray, kind: str = "cl") -> xr.DataArray:
 
 
 def norms_of(variable: xr.Variable) -> xr.Variable:
+    if drawn := Drawn.behind(variable):
+        return drawn.norms
     columns = (1,) * len(variable.chunksizes["m"])
     shares = apply(_share, variable, *positions(variable), core={"ell": None, "m": columns})
     power = apply(np.sum, shares, core=["ell"], axis=-1).chunk({"ell": -1})

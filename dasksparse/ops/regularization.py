@@ -11,6 +11,7 @@ from dasksparse.errors import DasksparseError
 from dasksparse.kernels import choose, shrink
 from dasksparse.model import Labels
 from dasksparse.ops import baseline, parameters, plan
+from dasksparse.ops.drawn import Drawn
 from dasksparse.ops.norms import norms_of
 from dasksparse.runtime.blocks import alm_blocks, apply, entry, lazy, scale_degrees
 from dasksparse.runtime.budget import STREAM_BYTES, Budget
@@ -122,7 +123,7 @@ def _group(
     )
     gamma = entry(solution, "gamma")
     factor = apply(_factor, norms, beta, solution, gamma, core=["ell"])
-    source = tiles if plan.can_hold(tiles, 3) else reread(tiles, after=factor)
+    alm = _second_pass(tiles, factor)
 
     norms = xr.Variable(norms.dims, lazy(norms, merge=True))
     summary = apply(_solve, norms, beta, target, dtype=shrink.SUMMARY, rule=rule, scale=scale)
@@ -131,11 +132,19 @@ def _group(
     if rule == "noise":
         found["risk"] = apply(choose.risk, norms, beta, target, found["lam"])
     return found | {
-        "alm": scale_degrees(source, factor),
+        "alm": alm,
         "gamma": gamma,
         "alpha": alpha,
         "norm_regularized": apply(np.multiply, alpha, norms, core=["ell"]),
     }
+
+
+def _second_pass(tiles: xr.Variable, factor: xr.Variable) -> xr.Variable:
+    drawn = Drawn.behind(tiles)
+    if drawn and factor.dims == drawn.norms.dims:
+        return drawn.with_norms(apply(np.multiply, drawn.norms, factor, core=["ell"]))
+    source = tiles if plan.can_hold(tiles, 3) else reread(tiles, after=factor)
+    return scale_degrees(source, factor)
 
 
 def _solve(

@@ -13,8 +13,9 @@ from dasksparse.kernels import lognormal
 from dasksparse.kernels.draws import Gaussian
 from dasksparse.model import Labels
 from dasksparse.ops import parameters, plan
+from dasksparse.ops.drawn import Drawn
 from dasksparse.ops.synthesis import synthesize
-from dasksparse.runtime.blocks import apply, shared, spans_of, split_tiles, tile_chunks
+from dasksparse.runtime.blocks import apply, shared, split_tiles, tile_chunks
 from dasksparse.runtime.budget import Budget
 from dasksparse.runtime.graphs import WHOLE
 
@@ -130,22 +131,12 @@ def _gaussian(numbers: xr.Variable, sky: Gaussian) -> xr.Variable:
     size = sky.cl.size
     sides = tile_chunks(size - 1)
     Budget.current().require(f"Simulation at lmax {size - 1}", 2.5 * 16 * sides[0] * size)
-    rows = apply(
-        _rows,
-        numbers,
-        spans_of(sides, "ell"),
-        shared(sky.cl),
-        core={"ell": sides, "m": (size,)},
-        dtype=np.complex128,
-        name="simulate",
-        concatenate=False,
-        seed=sky.seed,
-    )
-    return split_tiles(rows)
+    norms = apply(_norms, numbers, shared(sky.cl), core={"ell": (size,)}, seed=sky.seed)
+    return Drawn(numbers, norms, sky.seed).tiles()
 
 
-def _rows(numbers: np.ndarray, span: np.ndarray, cl: list[np.ndarray], seed: int) -> np.ndarray:
-    return Gaussian(cl[0], seed).rows(numbers, span.item())
+def _norms(numbers: np.ndarray, cl: np.ndarray, seed: int) -> np.ndarray:
+    return Gaussian(cl, seed).norms(numbers)
 
 
 def _lognormal(
@@ -175,5 +166,5 @@ def _lognormal_fields(
 ) -> np.ndarray:
     alm = sky.alm(numbers, threads)
     if noise.cl.any():
-        alm += noise.rows(numbers, slice(0, noise.cl.size))
+        alm += noise.alm(numbers)
     return alm
