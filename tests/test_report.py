@@ -7,6 +7,7 @@ import os
 from html.parser import HTMLParser
 from pathlib import Path
 
+import dask
 import healpy as hp
 import matplotlib
 import numpy as np
@@ -253,3 +254,12 @@ def test_the_demo_ends_with_a_report_and_replaces_only_its_own(capsys):
     path.write_text("mine")
     assert run(["demo", "--nside", "8"]) == 2
     assert path.read_text() == "mine"
+
+
+def test_a_field_synthesized_in_blocks_is_drawn_and_leaves_no_scratch(pictures):
+    assert run(["regularize", "sky.fits", "o.zarr", "--lam", "0.2"]) == 0
+    with dask.config.set({"dasksparse.transforms": "blocked"}):
+        assert run(["report", "o.zarr", "pages/o.html"]) == 0
+    error = float(dsp.open_store("o.zarr")["linf_error"])
+    assert np.nanmax(abs(pictures[2])) == pytest.approx(error)
+    assert os.listdir("pages") == ["o.html"]

@@ -63,8 +63,10 @@ def write(session: Session, store: str, path: str, picks: tuple[str, ...] = ()) 
     name, result = os.path.basename(store.rstrip("/")), dsp.open_store(store)
     kind = page.kind_of(result, name)
     result = _selected(result, picks, sections.own_dims(kind))
-    observed, why_not = _observed(result, store) if kind == "regularized" else (None, "")
-    html = page.render(result, name, command=session.command, observed=observed, why_not=why_not)
+    # A synthesis in blocks needs scratch space that the workers share, as for `export`.
+    with dsp.configure(scratch=os.path.dirname(files.resolve(path))):
+        sky, why_not = _observed(result, store) if kind == "regularized" else (None, "")
+        html = page.render(result, name, command=session.command, observed=sky, why_not=why_not)
     check_output(path, store, overwrite=session.overwrite)  # Again, for drawing takes time.
     files.put(files.resolve(path), [html.encode(errors="replace")])
     return {"kind": kind, "notes": [why_not] if why_not else []}
