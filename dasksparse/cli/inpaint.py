@@ -1,5 +1,6 @@
 """`inpaint`."""
 
+import re
 from typing import Any
 
 import click
@@ -12,7 +13,6 @@ from dasksparse.cli.output import have_read
 from dasksparse.cli.regularize import report_fit, with_map
 from dasksparse.cli.session import Session, computes
 from dasksparse.errors import DasksparseError
-from dasksparse.io.inputs import format_of
 from dasksparse.ops import inpainting
 
 
@@ -25,6 +25,9 @@ from dasksparse.ops import inpainting
     help="A map of weights, from 0 (hidden) to 1 (seen). Blank pixels are always hidden.",
 )
 @click.option("--mask-column", help="The mask's column, as for --column.")
+@click.option(
+    "--mask-ordering", type=inputs.ORDERING, help="The mask's ordering, if its file does not say."
+)
 @inputs.target_option(
     "--lam",
     "λ, above 0. Several values: 0.1,0.2 or 0.1:10:8. For each field: T=0.01,E=0.001,B=0.0005.",
@@ -61,7 +64,7 @@ def _fit(given: Given) -> xr.Dataset:
     sky, mask, scalar = inputs.open_sky(given), _mask(given), given["scalar"]
     # Names and sizes for the options and, for --beta observed, the sky with zeros behind the mask.
     like = dsp.analyze(inpainting.zero_filled(sky, mask), given["lmax"], scalar=scalar)
-    fit = inpainting.inpaint(
+    fit = dsp.inpaint(
         sky,
         mask=mask,
         lam=by_field.labelled("--lam", given["lam"], by_field.names(like)),
@@ -75,17 +78,14 @@ def _fit(given: Given) -> xr.Dataset:
 
 
 def _mask(given: Given) -> xr.DataArray | None:
+    column, ordering = inputs.selection(given["mask_column"]), given["mask_ordering"]
     if given["mask"] is None:
-        if given["mask_column"] is not None:
-            raise DasksparseError("--mask-column picks a column of --mask. Give that file too.")
+        if column is not None or ordering is not None:
+            raise DasksparseError("--mask-column and --mask-ordering describe --mask. Give it too.")
         return None
-    # A bare array cannot state its ordering, so --ordering speaks for it too.
-    ordering = given["ordering"] if format_of(given["mask"]) == "npy" else None
     try:
-        mask = dsp.open_map(
-            given["mask"], column=inputs.selection(given["mask_column"]), ordering=ordering
-        )
+        mask = dsp.open_map(given["mask"], column=column, ordering=ordering)
     except DasksparseError as error:
-        raise type(error)(f"--mask: {str(error).replace('--column', '--mask-column')}") from None
+        raise type(error)(re.sub("--(column|ordering)", r"--mask-\1", str(error))) from None
     have_read(f"the mask {mask.attrs.get('source', given['mask'])}")
     return mask

@@ -220,11 +220,14 @@ def spectrum(path: str, given: Given, **picks: Any) -> xr.DataArray:
     return _announced(dsp.read_spectrum(path, **how, **picks))
 
 
-def spectra(path: str, given: Given, fields: list[str]) -> xr.DataArray:
-    """A spectrum for these fields: for T, E and B, the file's columns TT, EE and BB."""
+def spectra(path: str, given: Given, alm: xr.DataArray | None) -> xr.DataArray:
+    """A spectrum for these coefficients: for T, E and B, the file's columns TT, EE and BB."""
+    fields = [] if alm is None else np.ravel(alm.coords.get("field", [])).tolist()
     if not set(fields) <= {"T", "E", "B"} or set(fields) <= {"T"}:
         return spectrum(path, given)
     columns = [spectrum(path, given, column=2 * name) for name in fields]
+    if not by_field.names(alm):
+        return columns[0]
     return xr.concat(columns, "field", join="inner").assign_coords(field=fields)
 
 
@@ -294,7 +297,7 @@ def _weights(text: str, given: Given, alm: xr.DataArray | None) -> Any:
     if path := _weights_file(text):
         if path == text:
             return weights_table(path, given)
-        cl = spectra(path, given, by_field.names(alm))
+        cl = spectra(path, given, alm)
         # Only the degrees in use need to be sound.
         cl = cl if alm is None else cl.isel(ell=slice(alm.sizes["ell"]))
         return _FROM_SPECTRUM[text.partition(":")[0]](cl)

@@ -103,7 +103,7 @@ def with_map(fit: xr.Dataset, like: xr.DataArray, *, scalar: bool = False) -> xr
 
 def _noise(given: Given, alm: xr.DataArray) -> xr.DataArray | None:
     path = given.get("noise")
-    return inputs.spectra(path, given, by_field.names(alm)) if path else None
+    return inputs.spectra(path, given, alm) if path else None
 
 
 def report_fit(session: Session, fit: xr.Dataset, path: str, **more: Any) -> None:

@@ -79,9 +79,10 @@ def risk(norms: np.ndarray, beta: np.ndarray, noise: np.ndarray, lam: np.ndarray
     """Stein's unbiased estimate of ‖a^r − a^signal‖₂² under Gaussian noise of spectrum N_ℓ.
 
     Degree ℓ has d = 2ℓ + 1 real coefficients. With t = λβ_ℓ it adds min(A_ℓ, t)² − d N_ℓ and,
-    if it survives, 2 N_ℓ (d − (d − 1) t/A_ℓ).
+    if it survives, 2 N_ℓ (d − (d − 1) t/A_ℓ). A degree that is exactly zero, such as the dipole
+    of E, holds no noise and adds nothing.
     """
-    ratio, count = norms / beta, modes(norms.shape[-1])
+    ratio, count, noise = norms / beta, modes(norms.shape[-1]), noise * (norms > 0)
     capped = np.minimum(ratio, np.asarray(lam)[..., None])
     freedom = (ratio > capped) * (count - (count - 1) * divide(capped, ratio))
     return np.sum((beta * capped) ** 2 + noise * (2 * freedom - count), -1)

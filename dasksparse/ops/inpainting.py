@@ -163,9 +163,9 @@ def _one_field(variable: xr.Variable, components: int) -> xr.Variable:
 
 
 def field_bytes(geometry: Geometry) -> float:
-    """The peak for one component: six maps, the ring spectra and ten sets of coefficients."""
+    """The peak for one component: six maps, the ring spectra and twelve sets of coefficients."""
     nside, lmax, _ = geometry
-    return 6 * 96 * nside**2 + 64 * nside * (lmax + 1) + 10 * plan.alm_bytes(lmax)
+    return 6 * 96 * nside**2 + 64 * nside * (lmax + 1) + 12 * plan.alm_bytes(lmax)
 
 
 def _solve(inputs: list[xr.Variable], geometry: Geometry, stopping: Stopping) -> list[xr.Variable]:
@@ -239,9 +239,10 @@ def _scalars(
     out["lam"], out["gamma"], out["discrepancy"] = lam, 1, solution.point.discrepancy
     out["converged"] = solution.gap <= tol
     if solution.gap > tol:
+        # The same words for every field, so that an ensemble shows them once.
         warn(
-            f"Inpainting stopped at its cap of {solution.iterations} iterations with a duality gap "
-            f"of {solution.gap:.1e}, above tol = {tol:g}. Allow more iterations, or raise λ or tol."
+            f"Inpainting stopped at its cap of {solution.iterations} iterations with the duality "
+            f"gap above tol = {tol:g} (see `gap`). Allow more iterations, or raise λ or tol."
         )
     elif not norms.any():
         warn(f"Nothing survives λ = {lam[0]:g}, so the inpainted field is zero. Lower λ.")

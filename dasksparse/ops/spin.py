@@ -1,6 +1,6 @@
 """Polarisation: Q and U along `field` go through spin-2 transforms, to E and B."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -16,8 +16,8 @@ TO_STOKES = {"T": "I", "E": "Q", "B": "U"}
 Transform = Callable[..., Sequence[xr.Variable]]
 
 
-def field_names(labels: Labels) -> list[str]:
-    field = (labels.coords or {}).get("field")
+def field_names(labels: Labels, dim: Hashable = "field") -> list[str]:
+    field = (labels.coords or {}).get(dim)
     return [] if field is None else [str(name).strip().upper() for name in np.ravel(field.values)]
 
 
@@ -26,7 +26,15 @@ def has_pair(labels: Labels, names: Mapping[str, str]) -> bool:
 
 
 def check_stokes(labels: Labels) -> None:
-    """Refuse Q without U, or U without Q."""
+    """Refuse Q without U, U without Q, and both along a dimension that is not `field`."""
+    coords = labels.coords or {}
+    for dim in set(labels.dims) - {"field"}:
+        named = dim in coords and coords[dim].dtype.kind in "OTU"
+        if named and {"Q", "U"} <= set(field_names(labels, dim)):
+            raise DasksparseError(
+                f"Q and U lie along {dim!r}, and only a `field` dimension gives spin-2 transforms. "
+                "Rename it, or insist on a scalar transform with --scalar (scalar=True in Python)."
+            )
     if {"Q", "U"} & set(field_names(labels)) and not has_pair(labels, TO_HARMONIC):
         raise DasksparseError(
             "Q and U are the two parts of one spin-2 field, and neither is a scalar. Give both "
