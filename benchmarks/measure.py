@@ -44,7 +44,7 @@ class Side:
 
     def _run(self, scratch: Path) -> Outcome:
         if isinstance(self.what, list):
-            command = ["-m", "dasksparse", *map(str, self.what), "--json"]
+            command = [Path(sys.executable).with_name("dasksparse"), *map(str, self.what), "--json"]
         else:
             command = [__file__, self.what, json.dumps(self.arguments, default=str)]
         with open(scratch / "stdout", "w") as stdout:

@@ -1,4 +1,4 @@
-from dasksparse.cli.main import main
+from _dasksparse_launcher import main
 
 if __name__ == "__main__":
     main()

@@ -28,6 +28,8 @@ CORE_DIMS = ("cells", "ell", "m")
 CHUNK_BYTES = 2**23
 _MAX_TILE = 640
 _CELL_IDS = "dasksparse-cell-ids"
+# xarray merges coordinates and ignores attrs. A map made of both orderings has both of these.
+ORDERING_MARKS = {"RING": "healpix_ring", "NESTED": "healpix_nested"}
 _ORDERINGS = {"RING": "RING", "NEST": "NESTED", "NESTED": "NESTED"}
 
 
@@ -144,6 +146,11 @@ def grid_of(sky: Any) -> Grid:
         )
     if sky.dtype.kind not in "fiub":
         raise DasksparseError(f"A map holds real numbers, not {sky.dtype}.")
+    if set(ORDERING_MARKS.values()) <= set(sky.coords):
+        raise DasksparseError(
+            "This map mixes RING and NESTED maps, whose pixels do not match. Bring them to one "
+            "ordering with reorder before you combine them."
+        )
     ids = sky.coords["cell_ids"].attrs if "cell_ids" in sky.coords else {}
     ordering = ids.get("indexing_scheme", sky.attrs.get("ordering"))
     if ordering is None:
@@ -211,7 +218,8 @@ class Labels:
         coords = {
             name: coord.variable
             for name, coord in obj.coords.items()
-            if name not in CORE_DIMS and not set(coord.dims) & set(CORE_DIMS)
+            if name not in (*CORE_DIMS, *ORDERING_MARKS.values())
+            and not set(coord.dims) & set(CORE_DIMS)
         }
         dims = tuple(dim for dim in obj.dims if dim not in CORE_DIMS)
         return cls(dims, coords, obj.attrs.get("units"), obj.attrs.get("frame"))
@@ -230,7 +238,8 @@ class Labels:
         sky = self.array(
             data, "map", {"cells": None}, long_name="map", nside=grid.nside, ordering=grid.ordering
         )
-        return sky.assign_coords(cell_ids=grid.cell_ids())
+        mark = {ORDERING_MARKS[grid.ordering]: np.int8(1)}
+        return sky.assign_coords({**mark, "cell_ids": grid.cell_ids()})
 
     def alm(self, data: Any) -> xr.DataArray:
         size = data.shape[-1]

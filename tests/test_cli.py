@@ -61,6 +61,12 @@ def test_analyze_and_synthesize(command, suffix):
     assert_close(dsp.open_map(f"b.{suffix}"), hp.alm2map(hp.map2alm(SKY, 20, iter=1), 4))
 
 
+def test_a_stored_map_of_several_scalar_fields_keeps_their_names(command):
+    hp.write_map("two.fits", [SKY, 2 * SKY], column_names=["DUST", "CO"], dtype=float)
+    command("regularize two.fits fit.zarr --column DUST,CO --lam 0.1 --save-map")
+    assert xr.open_zarr("fit.zarr")["map"].field.values.tolist() == ["DUST", "CO"]
+
+
 def test_analyze_says_whether_it_converged(command):
     assert command("analyze sky.fits a.zarr --tol 1e-9")["converged"] is True
     assert command("analyze sky.fits b.zarr --tol 1e-9 --iterations 1")["converged"] is False
@@ -79,6 +85,8 @@ def test_weights_on_coefficients(command, option, expected):
     pd.DataFrame({"ell": range(9), "beta": range(1, 10)}).to_csv("beta.csv", index=False)
     record = command(f"regularize alm.fits fit.zarr --lmax 8 --degrees 4 --beta {option}")
     assert record["degrees_kept"] == 4
+    recorded = command("info fit.zarr")["parameters"]["beta"]
+    assert (str(Path.cwd()) in recorded) == ("." in option)
     assert_close(xr.open_zarr("fit.zarr").beta, expected)
 
 
@@ -178,6 +186,7 @@ def test_the_demo_says_that_its_sky_is_simulated_and_can_be_run_again(capsys):
         ("simulate cl.txt o.zarr --lmax 20", "ℓ = 9"),
         ("study isotropy cl.txt o.zarr --lam 1 --realizations 3", "50 or more"),
         ("study error sky.fits alm.fits o.zarr --lam 1", "alm.fits"),
+        ("study error cl.txt o.zarr --lam 1 --realizations 9 --extend o.zarr", "no study at"),
         ("export sky.fits o.fits", "not a store"),
     ],
 )

@@ -290,6 +290,9 @@ def test_weights():
     size = np.sqrt((2 * ell + 1) * cl)
     assert_close(dsp.weights.from_spectrum(cl), [1, 1, *size[2:] / size[2]])
     assert_close(dsp.weights.from_spectrum(cl, exponent=-1), [1, 1, *size[2] / size[2:]])
+    assert_close(
+        dsp.weights.wiener(cl)[2:] * np.sqrt(cl[2:] / (2 * ell[2:] + 1)), np.full(299, size[2])
+    )
     observed = dsp.weights.from_observed(dsp.simulate(cl, seed=1, realizations=2)).compute()
     assert (observed.sel(ell=0) == 1).all()
     assert (np.std(np.log(observed[:, 20:280] / size[20:280]), axis=1) < 0.1).all()

@@ -148,7 +148,7 @@ def test_q_or_u_alone_is_a_scalar_only_on_request(fields):
     with pytest.raises(dsp.DasksparseError, match=r"spin-2.*--scalar"):
         dsp.analyze(sky)
     alm = dsp.analyze(sky, scalar=True)
-    assert alm.field.equals(sky.field)
+    assert alm.field.variable.equals(sky.field.variable)
     assert_close(dsp.to_healpy(alm).reshape(-1), np.ravel(hp.map2alm(sky.values, LMAX, pol=False)))
 
 

@@ -2,6 +2,7 @@ import healpy as hp
 import numpy as np
 import pytest
 import truth
+import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 from truth import assert_close
@@ -182,6 +183,10 @@ def test_maps_that_cannot_be_transformed_are_refused():
         dsp.analyze(sky.isel(cells=slice(48)))
     with pytest.raises(dsp.DasksparseError, match="not in the order"):
         dsp.analyze(sky.isel(cells=slice(None, None, -1))).compute()
+    with pytest.raises(dsp.DasksparseError, match="mixes RING and NESTED"):
+        dsp.analyze(sky + dsp.reorder(sky, "NESTED"))
+    with pytest.raises(ValueError, match=r"mixes RING and NESTED|healpix_"):
+        dsp.analyze(xr.concat([sky, dsp.reorder(sky, "NESTED")], "x"))
     with pytest.raises(dsp.DasksparseError, match="Expected a map"):
         dsp.analyze(truth.noise_map(4))
     with pytest.raises(dsp.DasksparseError, match="lmax must be"):

@@ -7,8 +7,9 @@ import click
 import xarray as xr
 
 import dasksparse as dsp
-from dasksparse.cli import by_field, inputs
-from dasksparse.cli.inputs import Given, Location
+from dasksparse.cli import by_field, flags, inputs, weights
+from dasksparse.cli.flags import Location
+from dasksparse.cli.inputs import Given
 from dasksparse.cli.output import have_read
 from dasksparse.cli.regularize import report_fit, with_map
 from dasksparse.cli.session import Session, computes
@@ -17,7 +18,7 @@ from dasksparse.ops import inpainting
 
 
 @click.command()
-@inputs.source_argument
+@flags.source_argument
 @click.argument("output", metavar="OUTPUT.zarr")
 @click.option(
     "--mask",
@@ -26,15 +27,15 @@ from dasksparse.ops import inpainting
 )
 @click.option("--mask-column", help="The mask's column, as for --column.")
 @click.option(
-    "--mask-ordering", type=inputs.ORDERING, help="The mask's ordering, if its file does not say."
+    "--mask-ordering", type=flags.ORDERING, help="The mask's ordering, if its file does not say."
 )
-@inputs.target_option(
+@flags.target_option(
     "--lam",
     "λ, above 0. Several values: 0.1,0.2 or 0.1:10:8. For each field: T=0.01,E=0.001,B=0.0005.",
     required=True,
 )
-@inputs.beta_option
-@inputs.lmax_option
+@weights.beta_option
+@flags.lmax_option
 @click.option(
     "--tol",
     type=float,
@@ -46,16 +47,16 @@ from dasksparse.ops import inpainting
     "--iterations", type=int, default=inpainting.ITERATIONS, show_default=True, help="The cap."
 )
 @click.option("--save-map", is_flag=True, help="Store the inpainted map too.")
-@inputs.map_options
-@inputs.scalar_option
-@inputs.table_options
+@flags.map_options
+@flags.scalar_option
+@flags.table_options
 @computes
 def inpaint(session: Session, **given: Any) -> None:
     """Regularize a masked map, and so fill in the sky behind the mask.
 
     Several files, or a quoted glob, make an ensemble.
     """
-    sources = [*given["source"], given["mask"], inputs.beta_file(given)]
+    sources = [*given["source"], given["mask"], weights.beta_file(given)]
     fit = session.store(given["output"], sources, lambda: _fit(given))
     report_fit(session, fit.drop_dims("stokes", errors="ignore"), given["output"])
 
@@ -68,7 +69,7 @@ def _fit(given: Given) -> xr.Dataset:
         sky,
         mask=mask,
         lam=by_field.labelled("--lam", given["lam"], by_field.names(like)),
-        beta=inputs.beta(given, like),
+        beta=weights.beta(given, like),
         **{name: given[name] for name in ("lmax", "tol", "iterations", "scalar")},
     )
     if given["save_map"]:

@@ -1,8 +1,6 @@
 """The `dasksparse` command."""
 
 import errno
-import gc
-import signal
 import sys
 import warnings
 from collections.abc import Sequence
@@ -94,12 +92,3 @@ def _print_warnings() -> None:
 
     warnings.simplefilter("always", DasksparseWarning)
     warnings.showwarning = show
-
-
-def main() -> None:
-    # A batch system ends a job with SIGTERM. It gets the same orderly stop as Ctrl-C.
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
-    gc.freeze()  # The collector need not walk the imported libraries, now or at exit.
-    status = run()
-    gc.freeze()
-    sys.exit(status)

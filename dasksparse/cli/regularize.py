@@ -7,8 +7,9 @@ import numpy as np
 import xarray as xr
 
 import dasksparse as dsp
-from dasksparse.cli import by_field, inputs, output, tables
-from dasksparse.cli.inputs import Given, Location, numbers_option, target_option
+from dasksparse.cli import by_field, flags, inputs, output, tables, weights
+from dasksparse.cli.flags import Location, numbers_option, target_option
+from dasksparse.cli.inputs import Given
 from dasksparse.cli.session import Session, check_not_input, computes
 from dasksparse.errors import DasksparseError
 from dasksparse.io.csv import write_csv
@@ -17,7 +18,7 @@ from dasksparse.ops.regularization import METHODS, RULES, SCALES, one_rule
 
 
 @click.command()
-@inputs.source_argument
+@flags.source_argument
 @click.argument("output", metavar="OUTPUT.zarr")
 @target_option(
     "--lam",
@@ -31,7 +32,7 @@ from dasksparse.ops.regularization import METHODS, RULES, SCALES, one_rule
 @click.option(
     "--noise", type=Location(), help="Choose λ from this noise spectrum, by Stein's estimate."
 )
-@inputs.beta_option
+@weights.beta_option
 @click.option(
     "--scale", type=click.Choice(SCALES), default="none", show_default=True, help="The factor γ."
 )
@@ -47,9 +48,9 @@ from dasksparse.ops.regularization import METHODS, RULES, SCALES, one_rule
 @click.option(
     "--nside", type=int, help="For coefficients as input: the grid for map errors and --save-map."
 )
-@inputs.map_options
-@inputs.analysis_options
-@inputs.table_options
+@flags.map_options
+@flags.analysis_options
+@flags.table_options
 @computes
 def regularize(session: Session, **given: Any) -> None:
     """Regularize a map or coefficients, store the result and print its errors.
@@ -61,7 +62,7 @@ def regularize(session: Session, **given: Any) -> None:
 
 def regularized(session: Session, given: Given) -> xr.Dataset:
     one_rule({rule: given.get(rule) for rule in RULES}, given["method"])
-    sources = [*given["source"], given.get("noise"), inputs.beta_file(given)]
+    sources = [*given["source"], given.get("noise"), weights.beta_file(given)]
     return session.store(given["output"], sources, lambda: _fit(given))
 
 
@@ -71,7 +72,7 @@ def _fit(given: Given) -> xr.Dataset:
     rule = {name: by_field.labelled(f"--{name}", given.get(name), fields) for name in RULES}
     rule["noise"] = _noise(given, alm)
     fit = dsp.regularize(
-        alm, **rule, beta=inputs.beta(given, alm), scale=given["scale"], method=given["method"]
+        alm, **rule, beta=weights.beta(given, alm), scale=given["scale"], method=given["method"]
     )
     scalar = given.get("scalar", False)
     if sky is None and given.get("nside") is not None:
@@ -96,7 +97,7 @@ def with_map(fit: xr.Dataset, like: xr.DataArray, *, scalar: bool = False) -> xr
     """The fit with its field as the variable `map`, on the grid of `like`."""
     nside, ordering = like.attrs["nside"], like.attrs["ordering"]
     sky = dsp.synthesize(fit["alm"], nside, ordering=ordering, scalar=scalar)
-    if "field" in sky.dims and not sky["field"].equals(fit["field"]):
+    if "field" in sky.dims and not sky["field"].variable.equals(fit["field"].variable):
         sky = sky.rename(field="stokes")
     return fit.assign(map=sky.drop_vars(set(sky.coords) & set(fit.coords) - set(sky.dims)))
 
@@ -130,10 +131,10 @@ def report_fit(session: Session, fit: xr.Dataset, path: str, **more: Any) -> Non
 @click.option(
     "--noise", type=Location(), help="With --lam, add Stein's estimate for this noise spectrum."
 )
-@inputs.beta_option
-@inputs.map_options
-@inputs.analysis_options
-@inputs.table_options
+@weights.beta_option
+@flags.map_options
+@flags.analysis_options
+@flags.table_options
 @computes
 def frontier(session: Session, **given: Any) -> None:
     """The trade-off between sparsity and discrepancy, to choose λ by.
@@ -142,7 +143,7 @@ def frontier(session: Session, **given: Any) -> None:
     the frontier of the field that was observed.
     """
     given["source"] = (given["source"],)
-    path, sources = given["output"], [*given["source"], given["noise"], inputs.beta_file(given)]
+    path, sources = given["output"], [*given["source"], given["noise"], weights.beta_file(given)]
     if path is None:
         curve = _frontier(given).compute()
     elif path.lower().endswith(".csv"):
@@ -161,7 +162,7 @@ def _frontier(given: Given) -> xr.Dataset:
             "A masked sky has no frontier in closed form. Give inpaint several values of --lam."
         )
     field = inputs.open_field(given)[1] if stored is None else stored["norm_observed"]
-    beta = inputs.beta(given, field)
+    beta = weights.beta(given, field)
     if beta is None and stored is not None:
         beta = stored["beta"]
     return dsp.frontier(field, beta=beta, lam=given["lam"], noise=_noise(given, field))

@@ -8,8 +8,9 @@ import click
 import xarray as xr
 
 import dasksparse as dsp
-from dasksparse.cli import inputs
-from dasksparse.cli.inputs import Given, Location
+from dasksparse.cli import flags, inputs, weights
+from dasksparse.cli.flags import Location
+from dasksparse.cli.inputs import Given
 from dasksparse.cli.session import Session, check_not_input, computes
 from dasksparse.errors import DasksparseError, MissingInputError, OutputExistsError
 from dasksparse.io.inputs import format_of, input_kind
@@ -23,7 +24,7 @@ from dasksparse.runtime import files
 @click.command()
 @click.argument("source", metavar="STORE", type=Location())
 @click.argument("output", metavar="[OUTPUT.html]", required=False)
-@inputs.select_option
+@flags.select_option
 @computes
 def report(session: Session, source: str, output: str | None, select: tuple[str, ...]) -> None:
     """Write a store's table, figures and parameters as one self-contained HTML page.
@@ -98,7 +99,7 @@ def _observed(fit: xr.Dataset, store: str) -> tuple[xr.DataArray | None, str]:
 
 def _doubt(given: Given, recorded: str, store: str) -> str:
     """Why the files that the store names cannot be taken for the ones that it was made from."""
-    named = [given["source"], given.get("mask"), given.get("noise"), inputs.beta_file(given)]
+    named = [given["source"], given.get("mask"), given.get("noise"), weights.beta_file(given)]
     paths = [files.resolve(path) for each in named if each for path in input_files(each)]
     # A store may come from anyone, so its word alone never opens a connection somewhere new.
     if any(files.is_url(path) and _bucket(path) != _bucket(store) for path in paths):

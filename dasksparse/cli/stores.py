@@ -7,23 +7,24 @@ import click
 import xarray as xr
 
 import dasksparse as dsp
-from dasksparse.cli import inputs, output, tables
-from dasksparse.cli.inputs import Given, Location
+from dasksparse.cli import flags, inputs, output, tables
+from dasksparse.cli.flags import Location
+from dasksparse.cli.inputs import Given
 from dasksparse.cli.session import Session, computes, json_option
 from dasksparse.cli.transforms import synthesized
 from dasksparse.errors import DasksparseError
 from dasksparse.io.inputs import input_kind
 from dasksparse.io.store import is_store
 from dasksparse.runtime import files
-from dasksparse.runtime.blocks import pick
+from dasksparse.runtime.intake import pick
 
 _TABLES = {"error study": tables.error_table, "isotropy study": tables.isotropy_table}
 
 
 @click.command()
-@inputs.source_argument
-@inputs.map_options
-@inputs.table_options
+@flags.source_argument
+@flags.map_options
+@flags.table_options
 @json_option
 def info(as_json: bool, **given: Any) -> None:
     """Describe a store, or a map, coefficient or spectrum file."""
@@ -110,10 +111,10 @@ def verify(session: Session, store: str) -> None:
     "--alm", "as_alm", is_flag=True, help="Write coefficients.  [default, if the store has no map]"
 )
 @click.option("--nside", type=int, help="Synthesize the map at this nside.")
-@click.option("--ordering", "to_ordering", type=inputs.ORDERING, help="The ordering of the map.")
+@click.option("--ordering", "to_ordering", type=flags.ORDERING, help="The ordering of the map.")
 @click.option("--dtype", type=click.Choice(["float32", "float64"]), help="By default, as stored.")
-@inputs.select_option
-@inputs.scalar_option
+@flags.select_option
+@flags.scalar_option
 @computes
 def export(session: Session, **given: Any) -> None:
     """Write a store's map or coefficients as a HEALPix FITS file."""

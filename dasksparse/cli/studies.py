@@ -7,12 +7,14 @@ import click
 import xarray as xr
 
 import dasksparse as dsp
-from dasksparse.cli import inputs, tables
-from dasksparse.cli.inputs import Given, Location
+from dasksparse.cli import flags, inputs, tables, weights
+from dasksparse.cli.flags import Location
+from dasksparse.cli.inputs import Given
 from dasksparse.cli.output import values_of
 from dasksparse.cli.session import Session, computes, options
-from dasksparse.errors import DasksparseError
+from dasksparse.errors import DasksparseError, MissingInputError
 from dasksparse.io.inputs import input_kind, refuse_option
+from dasksparse.io.store import is_store
 from dasksparse.runtime import files
 from dasksparse.studies.isotropy import METHODS
 from dasksparse.studies.simulation import DISTRIBUTIONS, checked_count, checked_seed
@@ -29,12 +31,12 @@ _simulation_options = options(
         type=float,
         help="Depth of a lognormal field's floor.  [default: 2 standard deviations]",
     ),
-    inputs.map_options,
-    inputs.table_options,
+    flags.map_options,
+    flags.table_options,
 )
 
 _study_options = options(
-    inputs.source_argument,
+    flags.source_argument,
     click.argument("output", metavar="OUTPUT.zarr"),
     click.option(
         "--realizations", type=int, help="How many, in all.  [default: the whole ensemble]"
@@ -45,13 +47,13 @@ _study_options = options(
         metavar="STORE",
         help="A finished study to add to. It may be OUTPUT.",
     ),
-    inputs.beta_option,
+    weights.beta_option,
     _simulation_options,
 )
 
 
 def _sources(given: Given) -> list[Any]:
-    return [*given["source"], given["beam"], given["noise"], inputs.beta_file(given)]
+    return [*given["source"], given["beam"], given["noise"], weights.beta_file(given)]
 
 
 def _sky_model(given: Given) -> dict[str, Any]:
@@ -116,6 +118,8 @@ def _run(
 ) -> xr.Dataset:
     old, path = given["extend"], given["output"]
     in_place = bool(old) and files.resolve(old) == files.resolve(path)
+    if old and not (is_store(old) or files.exists(old)):
+        raise MissingInputError(f"There is no study at {old} to extend. Leave out --extend.")
     if in_place and files.is_url(old):
         raise DasksparseError("On object storage, an extended study needs a new OUTPUT.")
 
@@ -126,7 +130,7 @@ def _run(
         return experiment(
             source,
             realizations=given["realizations"],
-            beta=inputs.beta(given),
+            beta=weights.beta(given),
             extend=earlier,
             **model,
             **how,
@@ -159,7 +163,7 @@ def _record(result: xr.Dataset, path: str) -> dict[str, Any]:
 
 
 @study.command()
-@inputs.numbers_option("--lam", "Values of λ: 0.1,0.2 or 0.1:10:32.")
+@flags.numbers_option("--lam", "Values of λ: 0.1,0.2 or 0.1:10:32.")
 @click.option("--epsilon", type=float, help="A target rms error, to test the error theorem.")
 @click.option("--nside", type=int, help="Add L2 and L∞ errors on maps of this nside.")
 @_study_options

@@ -33,6 +33,7 @@ _MOST_COLUMNS = 8
 
 def scalars(result: xr.Dataset) -> xr.Dataset:
     """The variables that have one value for each field."""
+    result = result.drop_vars(model.ORDERING_MARKS.values(), errors="ignore")
     return result.drop_dims(model.CORE_DIMS, errors="ignore")
 
 

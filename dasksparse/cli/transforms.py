@@ -6,16 +6,16 @@ import click
 import xarray as xr
 
 import dasksparse as dsp
-from dasksparse.cli import inputs, output
+from dasksparse.cli import flags, inputs, output
 from dasksparse.cli.inputs import Given
 from dasksparse.cli.session import Session, computes, is_fits
 
 
 @click.command()
-@inputs.source_argument
+@flags.source_argument
 @click.argument("output")
-@inputs.map_options
-@inputs.analysis_options
+@flags.map_options
+@flags.analysis_options
 @computes
 def analyze(session: Session, **given: Any) -> None:
     """Turn maps into coefficients. OUTPUT is a store, or a FITS file if its name ends in .fits."""
@@ -36,19 +36,19 @@ def analyze(session: Session, **given: Any) -> None:
 
 
 @click.command()
-@inputs.source_argument
+@flags.source_argument
 @click.argument("output")
 @click.option(
     "--nside", type=int, help="By default the observed map's, or the smallest that resolves lmax."
 )
-@click.option("--ordering", "to_ordering", type=inputs.ORDERING, default="RING", show_default=True)
+@click.option("--ordering", "to_ordering", type=flags.ORDERING, default="RING", show_default=True)
 @click.option("--lmax", type=int, help="Leave out higher degrees.")
-@inputs.numbers_option(
+@flags.numbers_option(
     "--bands", "One map for each band of degrees: a width, or edges such as 0,10,100."
 )
-@inputs.hdu_option
-@inputs.select_option
-@inputs.scalar_option
+@flags.hdu_option
+@flags.select_option
+@flags.scalar_option
 @computes
 def synthesize(session: Session, **given: Any) -> None:
     """Turn coefficients into maps. OUTPUT is a store, or a FITS file if its name ends in .fits."""

@@ -15,8 +15,8 @@ from dasksparse.io import conventions as names
 from dasksparse.io.coefficients import Packing, checked
 from dasksparse.io.columns import grid_for
 from dasksparse.model import CORE_DIMS, Labels
-from dasksparse.runtime.blocks import tiled
 from dasksparse.runtime.budget import Budget
+from dasksparse.runtime.intake import tiled
 
 
 def as_map(

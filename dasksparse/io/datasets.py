@@ -18,7 +18,7 @@ from dasksparse.io.fields import Fields
 from dasksparse.io.foreign import open_foreign, read_lazily
 from dasksparse.io.store import open_store
 from dasksparse.model import Labels
-from dasksparse.runtime import blocks
+from dasksparse.runtime import intake
 
 # What NetCDF leaves in a float that was never written, if the variable sets no fill value.
 _NETCDF_FILL = 9.969209968386869e36
@@ -39,7 +39,7 @@ def dataset_alm(path: str, form: str) -> Fields:
         alm = dataset["alm"]
         if form != "store":
             alm = alm.copy(data=read_lazily(path, alm))
-        tiles, labels = blocks.alm_blocks(alm)
+        tiles, labels = intake.alm_blocks(alm)
     return Fields(path, f"{os.path.basename(path)}, variable alm", labels, tiles.shape, tiles.data)
 
 
@@ -64,7 +64,7 @@ def _store_map(path: str, dataset: xr.Dataset, column: Any, ordering: Any) -> Fi
         sky = sky if "field" in sky.dims else sky.expand_dims("field")
         sky = sky.isel(field=chosen.positions if chosen.many else chosen.positions[0])
         words += f", {chosen.words}"
-    pixels, grid, labels = blocks.map_blocks(sky)
+    pixels, grid, labels = intake.map_blocks(sky)
     names.settle_ordering(path, grid.ordering, ordering)
     source = f"{os.path.basename(path)}, {words}"
     return Fields(path, source, labels, pixels.shape, pixels.data, grid)

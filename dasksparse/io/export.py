@@ -14,6 +14,7 @@ import dask
 import numpy as np
 import xarray as xr
 from dask.array.core import slices_from_chunks
+from dask.highlevelgraph import HighLevelGraph
 
 from dasksparse import model
 from dasksparse._version import __version__
@@ -22,8 +23,8 @@ from dasksparse.io.coefficients import Packing, checked, fits_index
 from dasksparse.io.conventions import UNSEEN, frame_of, listed
 from dasksparse.io.fits import BLOCK
 from dasksparse.model import Labels
-from dasksparse.runtime import blocks
-from dasksparse.runtime.execute import check_visible
+from dasksparse.runtime import intake
+from dasksparse.runtime.execute import check_visible, execute
 from dasksparse.runtime.files import is_url
 
 _FORMS = {"f4": "E", "f8": "D", "i4": "J", "i8": "K"}
@@ -58,7 +59,8 @@ def export(
             stream.write(_header(_PRIMARY))
             writes = plan(array, real, stream)
         check_visible([str(partial)])
-        dask.compute(*writes)
+        graph = HighLevelGraph.merge(*(write.dask for write in writes))
+        execute(dict(graph), [write.key for write in writes])
 
 
 def _exportable(obj: Any) -> xr.DataArray:
@@ -133,7 +135,7 @@ def _check_target(target: Path, overwrite: bool) -> None:
 
 def _plan_map(sky: xr.DataArray, real: str, stream: Any) -> list[Any]:
     """Lay out the table, and return the tasks that fill it."""
-    pixels, grid, labels = blocks.map_blocks(sky)
+    pixels, grid, labels = intake.map_blocks(sky)
     fields = _field_labels(sky)
     titles = [_STOKES.get(field, field or "SIGNAL") for field in fields]
     repeat = 1 if grid.npix % 1024 else 1024
@@ -173,7 +175,7 @@ def _write_pixels(block: np.ndarray, path: str, offset: int, real: str, repeat: 
 
 def _plan_alm(alm: xr.DataArray, real: str, stream: Any) -> list[Any]:
     """Lay out one table for each field, in healpy's row order, and return the tasks."""
-    tiles, labels = blocks.tiled(alm).rechunk({0: 1}), Labels.of(alm)
+    tiles, labels = intake.tiled(alm).rechunk({0: 1}), Labels.of(alm)
     lmax, fields = tiles.shape[-1] - 1, _field_labels(alm)
     packing = Packing(lmax, lmax)
     index = ">i4" if (lmax + 1) ** 2 < 2**31 else ">i8"

@@ -32,12 +32,24 @@ def save(obj: xr.Dataset | xr.DataArray, path: Any, *, overwrite: bool = False) 
     the same place resumes the work. `overwrite` replaces a dasksparse store, and nothing else.
     """
     dataset = as_dataset(obj)
-    reading = read_layer(files.resolve(path))
-    graph: Any = dataset.__dask_graph__()
-    if overwrite and any(name.startswith(reading) for name in getattr(graph, "layers", ())):
-        raise OutputExistsError(f"The output {path} would replace the input. Choose another.")
+    if overwrite:
+        _check_not_read(dataset, files.resolve(path))
     with Job(path, {"its data or parameters": tokenize(dataset)}, overwrite=overwrite) as job:
         write(dataset, job)
+
+
+def _check_not_read(dataset: xr.Dataset, location: str) -> None:
+    """Refuse to replace a store that the dataset is made from."""
+    layers = getattr(dataset.__dask_graph__(), "layers", ())
+    if any(name.startswith(read_layer(location)) for name in layers):
+        raise OutputExistsError(f"The output {location} would replace the input. Choose another.")
+    # On object storage the old store goes first, and Zarr would then read it as zeros.
+    by_others = any("open_dataset" in name or name.startswith("from-zarr") for name in layers)
+    if by_others and files.is_url(location) and layout.has_manifest(location):
+        raise OutputExistsError(
+            f"This object reads a Zarr store that may be {location} itself, which replacing "
+            "would destroy. Open the input with open_store, or choose another output."
+        )
 
 
 def as_dataset(obj: Any) -> xr.Dataset:

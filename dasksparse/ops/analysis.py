@@ -13,8 +13,9 @@ from dasksparse.kernels.quadrature import Stopping
 from dasksparse.kernels.shrink import divide
 from dasksparse.ops import blocked, plan, spin
 from dasksparse.ops.ordering import in_ordering
-from dasksparse.runtime.blocks import PART, apply, entry, map_blocks, split_tiles
+from dasksparse.runtime.blocks import PART, apply, entry, split_tiles
 from dasksparse.runtime.graphs import CHECKPOINT, WHOLE
+from dasksparse.runtime.intake import map_blocks
 
 _CONVERGENCE = np.dtype([("iterations", "i8"), ("residual", "f8"), ("converged", "?")])
 

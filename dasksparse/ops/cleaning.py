@@ -9,8 +9,9 @@ from dasksparse.errors import DasksparseError
 from dasksparse.kernels import healpix
 from dasksparse.model import Grid, Labels
 from dasksparse.ops import plan, spin
-from dasksparse.runtime.blocks import PART, apply, map_blocks, spans_of
+from dasksparse.runtime.blocks import PART, apply, spans_of
 from dasksparse.runtime.graphs import CHECKPOINT, reread
+from dasksparse.runtime.intake import map_blocks
 
 # Pixels at a time, so that their unit vectors stay small.
 _STRIDE = 2**16

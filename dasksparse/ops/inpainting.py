@@ -17,8 +17,9 @@ from dasksparse.model import CORE_DIMS, Grid, Labels
 from dasksparse.ops import parameters, plan, spin
 from dasksparse.ops.analysis import checked_lmax
 from dasksparse.ops.ordering import in_ordering
-from dasksparse.runtime.blocks import apply, entry, lazy, map_blocks, split_tiles
+from dasksparse.runtime.blocks import apply, entry, lazy, split_tiles
 from dasksparse.runtime.graphs import CHECKPOINT, WHOLE
+from dasksparse.runtime.intake import map_blocks
 
 TOL = 1e-6
 ITERATIONS = 5000

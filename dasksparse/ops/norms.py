@@ -11,8 +11,9 @@ from dasksparse.kernels import tiles
 from dasksparse.kernels.shrink import modes
 from dasksparse.model import Labels
 from dasksparse.ops.drawn import Drawn
-from dasksparse.runtime.blocks import alm_blocks, apply, degree_blocks, pick, positions
+from dasksparse.runtime.blocks import apply, positions
 from dasksparse.runtime.graphs import CHECKPOINT
+from dasksparse.runtime.intake import alm_blocks, degree_blocks, pick
 
 
 def degree_norms(alm: xr.DataArray) -> xr.DataArray:

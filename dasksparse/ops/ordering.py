@@ -8,7 +8,8 @@ import xarray as xr
 from dasksparse.kernels import healpix
 from dasksparse.model import Grid
 from dasksparse.ops import blocked, plan
-from dasksparse.runtime.blocks import apply, map_blocks, spans_of
+from dasksparse.runtime.blocks import apply, spans_of
+from dasksparse.runtime.intake import map_blocks
 
 
 def reorder(map: xr.DataArray, ordering: str) -> xr.DataArray:

@@ -13,9 +13,10 @@ from dasksparse.model import Labels
 from dasksparse.ops import baseline, parameters, plan
 from dasksparse.ops.drawn import Drawn
 from dasksparse.ops.norms import norms_of
-from dasksparse.runtime.blocks import alm_blocks, apply, entry, lazy, scale_degrees
+from dasksparse.runtime.blocks import apply, entry, lazy, scale_degrees
 from dasksparse.runtime.budget import STREAM_BYTES, Budget
 from dasksparse.runtime.graphs import reread
+from dasksparse.runtime.intake import alm_blocks
 
 SCALES = ("none", "norm", "optimal")
 METHODS = ("group", "l1", "l1-real")

@@ -10,8 +10,9 @@ from dasksparse.model import Grid, Labels
 from dasksparse.ops import parameters, plan, spin
 from dasksparse.ops.ordering import in_ordering
 from dasksparse.ops.synthesis import synthesize
-from dasksparse.runtime.blocks import apply, entry, map_blocks
+from dasksparse.runtime.blocks import apply, entry
 from dasksparse.runtime.graphs import CHECKPOINT, SPILL, reread
+from dasksparse.runtime.intake import map_blocks
 
 _NAMES = ("l2_error", "linf_error", "l2_error_unscaled", "linf_error_unscaled")
 _ERRORS = np.dtype([(name, "f8") for name in _NAMES])

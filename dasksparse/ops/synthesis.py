@@ -15,8 +15,9 @@ from dasksparse.model import Grid, Labels
 from dasksparse.ops import blocked, plan, spin
 from dasksparse.ops.ordering import in_ordering
 from dasksparse.runtime import blocks
-from dasksparse.runtime.blocks import alm_blocks, apply
+from dasksparse.runtime.blocks import apply
 from dasksparse.runtime.graphs import WHOLE
+from dasksparse.runtime.intake import alm_blocks
 
 
 def synthesize(

@@ -13,7 +13,7 @@ from dasksparse.ops import parameters
 from dasksparse.ops.norms import as_norms
 from dasksparse.runtime.blocks import apply
 
-__all__ = ["constant", "from_observed", "from_spectrum", "power_law"]
+__all__ = ["constant", "from_observed", "from_spectrum", "power_law", "wiener"]
 
 
 def constant() -> Callable[[Any], np.ndarray]:
@@ -40,6 +40,12 @@ def from_spectrum(cl: Any, *, exponent: float = 1.0) -> xr.DataArray:
     sizes = spectrum.variable * xr.Variable("ell", modes(spectrum.sizes["ell"]))
     beta = apply(_each, sizes**0.5, core=["ell"], rule=_bridged) ** exponent
     return _labelled(spectrum.copy(data=beta.data if spectrum.chunks else beta.values))
+
+
+def wiener(cl: Any) -> xr.DataArray:
+    """β_ℓ ∝ √((2ℓ + 1)/C_ℓ), with which `inpaint` comes closest to the Wiener filter."""
+    inverse = from_spectrum(cl, exponent=-1)
+    return inverse.copy(data=inverse.data * modes(inverse.sizes["ell"]))
 
 
 def from_observed(norms: Any) -> xr.DataArray:

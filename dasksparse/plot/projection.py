@@ -11,7 +11,8 @@ from dasksparse import model
 from dasksparse.kernels.healpix import is_blank
 from dasksparse.model import Grid
 from dasksparse.plot.common import one_field
-from dasksparse.runtime.blocks import apply, map_blocks, pick, spans_of
+from dasksparse.runtime.blocks import apply, spans_of
+from dasksparse.runtime.intake import map_blocks, pick
 
 MAX_WIDTH = 4096
 

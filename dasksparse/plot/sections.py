@@ -17,7 +17,7 @@ from dasksparse.plot import curves, skies, studies, tables
 from dasksparse.plot.common import CHOICES, NoFigureError, printable
 from dasksparse.plot.projection import has_blanks, image
 from dasksparse.plot.tables import FIELDS, Table
-from dasksparse.runtime.blocks import pick
+from dasksparse.runtime.intake import pick
 from dasksparse.studies.isotropy import verdict
 
 # Coefficients are drawn from their values at these pixel centres, finer than the image's pixels.

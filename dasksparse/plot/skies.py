@@ -15,7 +15,7 @@ from dasksparse.ops.synthesis import synthesize
 from dasksparse.plot import common
 from dasksparse.plot.common import NoFigureError
 from dasksparse.plot.projection import image, one_map
-from dasksparse.runtime.blocks import alm_blocks, pick
+from dasksparse.runtime.intake import alm_blocks, pick
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -20,8 +20,8 @@ from dasksparse.kernels.draws import Gaussian
 from dasksparse.model import Labels
 from dasksparse.ops.analysis import analyze
 from dasksparse.ops.norms import as_norms
-from dasksparse.runtime.blocks import pick
 from dasksparse.runtime.graphs import with_layer
+from dasksparse.runtime.intake import pick
 from dasksparse.studies import simulation
 
 Sums = dict[str, np.ndarray]

@@ -13,9 +13,10 @@ from dasksparse.kernels import isotropy, real
 from dasksparse.kernels.draws import Gaussian
 from dasksparse.ops import parameters, plan, regularization
 from dasksparse.ops.norms import checked_degrees
-from dasksparse.runtime.blocks import alm_blocks, apply, entry, shared
+from dasksparse.runtime.blocks import apply, entry, shared
 from dasksparse.runtime.budget import Budget
 from dasksparse.runtime.graphs import CHECKPOINT
+from dasksparse.runtime.intake import alm_blocks
 from dasksparse.studies import ensembles
 from dasksparse.studies.ensembles import Source, Sums
 

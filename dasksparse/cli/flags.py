@@ -1,0 +1,157 @@
+"""Options that several commands share, and their types."""
+
+import os
+from typing import Any
+
+import click
+import numpy as np
+
+from dasksparse.cli import by_field
+from dasksparse.cli.session import options
+from dasksparse.runtime import files
+
+_MAX_GRID = 100_000
+
+
+class Location(click.ParamType):
+    """A path, glob or URL, made absolute so that a store can record it."""
+
+    name = "path"
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> str:
+        return value if files.is_url(value) else os.path.abspath(os.path.expanduser(value))
+
+
+class Numbers(click.ParamType):
+    """0.1, or 0.1,0.2,0.5, or 0.1:10:32 for 32 values in equal ratios."""
+
+    name = "numbers"
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> list[float]:
+        try:
+            if ":" not in value:
+                return [float(each) for each in value.split(",")]
+            low, high, count = value.split(":")
+            if 0 < float(low) < float(high) < np.inf and 2 <= int(count) <= _MAX_GRID:
+                return np.geomspace(float(low), float(high), int(count)).tolist()
+        except ValueError:
+            pass
+        self.fail(
+            f"{value!r} is not a number, a list such as 0.1,0.2, or a range such as 0.1:10:32 "
+            f"(from above 0, with 2 to {_MAX_GRID:,} values).",
+            param,
+            ctx,
+        )
+        return None
+
+
+class Targets(Numbers):
+    """Numbers, or a number for each field: T=0.01,E=0.001,B=0.0005."""
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> list[Any]:
+        named = [(name, as_number(text)) for name, text in by_field.split(value)]
+        if any(number is None for _, number in named):
+            self.fail(
+                f"Each field takes one number, as in T=0.1,E=0.01, not {value!r}.", param, ctx
+            )
+        return named or super().convert(value, param, ctx)
+
+
+def _one_or_list(values: list[float]) -> Any:
+    return values if len(values) > 1 else next(iter(values), None)
+
+
+def numbers_option(name: str, help: str) -> Any:
+    """An option that takes numbers, once or repeated. It gives None, one number or a list."""
+
+    def flatten(_context: Any, _parameter: Any, lists: tuple[list[float], ...]) -> Any:
+        return _one_or_list([value for each in lists for value in each])
+
+    return click.option(name, type=Numbers(), multiple=True, callback=flatten, help=help)
+
+
+def target_option(name: str, help: str, **settings: Any) -> Any:
+    """As `numbers_option`, or a dict with a number for each field, for `by_field.labelled`."""
+
+    def gather(_context: Any, _parameter: Any, lists: tuple[list[Any], ...]) -> Any:
+        values = [value for each in lists for value in each]
+        named: dict[str, float] = dict(value for value in values if isinstance(value, tuple))
+        if 0 < len(named) < len(values):
+            raise click.BadParameter("Name every field, each once, as in T=0.1,E=0.01,B=0.01.")
+        return named or _one_or_list(values)
+
+    return click.option(name, type=Targets(), multiple=True, callback=gather, help=help, **settings)
+
+
+def _choice(*values: str) -> click.Choice:
+    return click.Choice(values, case_sensitive=False)
+
+
+ORDERING = _choice("RING", "NESTED")
+
+
+source_argument = click.argument(
+    "source", metavar="INPUT...", nargs=-1, required=True, type=Location()
+)
+
+
+hdu_option = click.option(
+    "--hdu", help="FITS extension, by number or name. TEB takes all three of an alm file."
+)
+
+
+scalar_option = click.option("--scalar", is_flag=True, help="Treat Q, U, E and B as scalar fields.")
+
+
+select_option = click.option(
+    "--select", multiple=True, metavar="DIM=LABEL", help="Take one entry, such as realization=3."
+)
+
+
+map_options = options(
+    click.option("--column", help="Column, by name or number from 0; a list with commas; or IQU."),
+    hdu_option,
+    click.option("--ordering", type=ORDERING, help="The map's ordering, if its file does not say."),
+)
+
+
+lmax_option = click.option("--lmax", type=int, help="Highest degree.  [default: 2·nside]")
+
+
+analysis_options = options(
+    lmax_option,
+    click.option(
+        "--iterations", type=int, help="As in healpy.  [default: 3; with --tol, at most 100]"
+    ),
+    click.option("--tol", type=float, help="Iterate until the relative update is this small."),
+    click.option(
+        "--remove",
+        type=_choice("monopole", "dipole"),
+        help="Fit and subtract it first. The dipole includes the monopole.",
+    ),
+    click.option(
+        "--blank",
+        type=_choice("refuse", "zero"),
+        default="refuse",
+        show_default=True,
+        help="What to do with blank pixels.",
+    ),
+    scalar_option,
+)
+
+
+table_options = options(
+    click.option(
+        "--kind",
+        type=_choice("cl", "dl"),
+        help="Whether spectra hold C_ℓ or D_ℓ, if their files do not say.",
+    ),
+    click.option("--interpolate", is_flag=True, help="Fill gaps in ℓ in tables."),
+)
+
+
+def as_number(text: str) -> float | None:
+    try:
+        return float(text)
+    except ValueError:
+        return None
