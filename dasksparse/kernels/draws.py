@@ -81,7 +81,7 @@ class Directions:
         stop = first + norms.shape[1]
         if not norms.any():
             return zeros((*norms.shape, stop))
-        alm, height = np.zeros((*norms.shape, stop), np.complex128), max(_RUN // stop, 1)
+        alm, height = np.zeros((*norms.shape, stop), np.complex128), max(2 * _RUN // stop, 1)
         for top in range(0, norms.shape[1], height):
             if (alive := np.flatnonzero(norms[:, top : top + height].any(0))).size:
                 run = slice(top + int(alive[0]), top + int(alive[-1]) + 1)

@@ -4,7 +4,6 @@ Degree ℓ starts at index ℓ(ℓ + 1) and holds a_ℓ0 and a zero, then √2 R
 m > 0. A run may begin at a later degree, `first`.
 """
 
-import itertools
 import math
 
 import numpy as np
@@ -22,9 +21,9 @@ def power(values: np.ndarray, first: int = 0) -> np.ndarray:
     return np.add.reduceat(values * values, edges(values, first)[:-1], axis=-1)
 
 
-def scale(values: np.ndarray, factor: np.ndarray) -> np.ndarray:
+def scale(values: np.ndarray, factor: np.ndarray, first: int = 0) -> np.ndarray:
     """Multiply each degree by its factor."""
-    spread = np.repeat(factor, np.diff(edges(values)), axis=-1)
+    spread = np.repeat(factor, np.diff(edges(values, first)), axis=-1)
     return np.multiply(values, spread, out=spread)
 
 
@@ -43,15 +42,12 @@ def to_complex(
     """The run as (…, ell, m), with each degree times its factor. `out` must start as zeros."""
     starts = edges(values, first)
     count = starts.size - 1
-    factor = np.ones(count) if factor is None else factor
+    factor = np.ones((*values.shape[:-1], count)) if factor is None else factor
     if out is None:
         out = np.zeros((*values.shape[:-1], count, first + count), np.complex128)
-    parts, halved = out.view(np.float64), factor[..., None] * np.sqrt(0.5)
-    for row, (start, stop) in enumerate(itertools.pairwise(starts.tolist())):
-        np.multiply(
-            values[..., start:stop], halved[..., row, :], out=parts[..., row, : stop - start]
-        )
-    parts[..., 0] = values[..., starts[:-1]] * factor
+    lower = np.broadcast_to(np.tri(count, out.shape[-1], first, dtype=bool), out.shape)
+    out[lower] = scale(values, factor * np.sqrt(0.5), first).view(np.complex128).ravel()
+    out[..., 0] = values[..., starts[:-1]] * factor
     return out
 
 
