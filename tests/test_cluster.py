@@ -50,11 +50,12 @@ def folder(tmp_path, monkeypatch):
     write_spectrum("cl.txt", 600)
 
 
-def start_scheduler(file, protocol="tcp"):
+def start_scheduler(file, protocol="tcp", **how):
     line = f"{LOOPBACK} --scheduler-file {file} --port 0"
     return start(
         f"{line} --protocol {protocol}",
         module="distributed.cli.dask_scheduler",
+        **how,
         stderr=subprocess.DEVNULL,
     )
 
@@ -174,9 +175,21 @@ def test_a_refusal_from_a_task_leaves_nothing(two):
     assert sorted(os.listdir()) == ["cl.txt", "maps.zarr"]
 
 
-def test_a_worker_with_another_version_is_reported(two, monkeypatch, capsys):
+def test_a_cluster_with_another_version_is_reported(two, monkeypatch, capsys):
     monkeypatch.setattr(execute, "__version__", "0.0.1")
     assert "not 0.0.1" in refusal(f"{SIMULATE} --scheduler {two.scheduler_file}", capsys)
+
+
+@pytest.mark.parametrize("who", ["scheduler", "worker"])
+def test_a_cluster_without_the_package_is_reported(who, tmp_path, capsys):
+    os.mkdir("bare")
+    Path("bare/dasksparse.py").write_text("raise ModuleNotFoundError('no dasksparse here')")
+    file, how = str(tmp_path / "scheduler.json"), {"scheduler": {}, "worker": {}}
+    how[who] = {"cwd": "bare"}
+    with start_scheduler(file, **how["scheduler"]), start_worker(file, **how["worker"]):
+        wait_until(lambda: os.path.exists(file))
+        message = refusal(f"{SIMULATE} --scheduler {file}", capsys)
+    assert re.search(f"The {who} .*cannot run dasksparse", message)
 
 
 def test_a_path_that_a_worker_cannot_see_is_reported_at_the_start(tmp_path, capsys):

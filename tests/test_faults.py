@@ -138,7 +138,7 @@ def test_other_parameters_and_a_changed_input_are_refused(capsys):
     assert "differs in --fwhm." in refusal(f"{line} --fwhm 5", capsys)
     assert "unfinished" in refusal("regularize out.zarr fit.zarr --lam 1", capsys)
     assert snapshot(".") == before
-    Path("cl.txt").write_text(Path("cl.txt").read_text().replace("2.5", "3.5"))
+    Path("cl.txt").write_text(Path("cl.txt").read_text().replace("2.5", "3.5", 1))
     assert "differs in the input's contents." in refusal(line, capsys)
     succeed(f"{line} --overwrite")
     succeed(line.replace("out.", "whole."))
@@ -242,6 +242,14 @@ def test_ctrl_c_and_a_batch_systems_signal_stop_the_job_cleanly(where, send, mon
     assert_same("out.zarr", "../simulated.zarr")
 
 
+def test_ctrl_c_while_workers_write_a_fits_file_leaves_nothing():
+    line = "analyze ../sky.fits out.fits --workers 2"
+    env = {"DASK_DASKSPARSE__TRANSFORMS": "blocked"}
+    with start(line, at="to .*/here/dasksparse-", send=signal.SIGINT, env=env) as job:
+        status, errors = finish(job)
+    assert (status, len([line for line in errors if line]), os.listdir()) == (130, 1, [])
+
+
 @pytest.fixture
 def small_disk(folder):
     """Make the working directory a file system of 12 MB. Yields a function that enlarges it."""
@@ -265,6 +273,10 @@ def test_a_full_disk_leaves_a_resumable_store(where, small_disk, monkeypatch):
     small_disk()
     resume(SIMULATE, monkeypatch)
     assert_same("out.zarr", "../simulated.zarr")
+
+
+def test_a_mount_point_is_refused_before_the_work(small_disk, capsys):
+    assert "whole bucket or file system" in refusal("simulate ../cl.txt .", capsys)
 
 
 def test_a_job_that_can_write_nothing_keeps_the_old_result():

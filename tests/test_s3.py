@@ -123,6 +123,19 @@ def test_a_refusal_changes_nothing(s3, bucket, output, words, capsys):
     assert s3.find(bucket) == before
 
 
+def test_another_spelling_of_the_input_is_not_replaced(bucket, capsys):
+    dsp.save(truth.random_alm(4), f"{bucket}/a")
+    line = f"regularize {bucket}/a {bucket.replace('s3:', 's3a:')}/a/ --lam 1 --overwrite"
+    assert "replace the input" in refusal(line, capsys)
+
+
+def test_a_store_that_xarray_is_reading_is_not_replaced(bucket):
+    dsp.save(SMALL, f"{bucket}/a")
+    with pytest.raises(dsp.DasksparseError):
+        dsp.save(2 * xr.open_zarr(f"{bucket}/a"), f"{bucket}/a", overwrite=True)
+    xr.testing.assert_equal(dsp.open_store(f"{bucket}/a").compute(), SMALL)
+
+
 def kill_at(server, line, text, count):
     """Kill a job when its `count`-th request with `text` in it arrives, and drop that request."""
     seen = []

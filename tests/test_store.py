@@ -153,6 +153,13 @@ def test_damage_is_an_error_and_verify_names_it(store, key, kind):
     assert word in line
 
 
+@pytest.mark.parametrize("kind", ["flipped", "truncated", "emptied"])
+def test_plain_xarray_notices_corruption_too(store, kind):
+    DAMAGE[kind][0](store / "alm/c/1/0")
+    with pytest.raises(ValueError, match="checksum"):
+        xr.open_zarr(store).compute()
+
+
 def test_verify_lists_all_the_damage(store, capsys):
     succeed("verify a.zarr")
     (store / "alm/c/1/1").rename(store / "alm/c/0/1")

@@ -9,6 +9,7 @@ from contextlib import ExitStack, suppress
 from typing import Any
 
 import click
+import dask
 import xarray as xr
 
 from dasksparse.cli import output
@@ -21,6 +22,7 @@ from dasksparse.io.store import open_store
 from dasksparse.runtime import cluster, files
 from dasksparse.runtime.budget import configure
 from dasksparse.runtime.execute import check_visible, progress_bars
+from dasksparse.runtime.scratch import JOB_SCRATCH
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 
@@ -82,7 +84,8 @@ class Session:
             if job.resumed:
                 output.note(f"Resuming the unfinished {job.output}")
             if not job.finished:
-                writer.write(writer.as_dataset(build()).assign_attrs(attrs), job)
+                with dask.config.set({JOB_SCRATCH: f"{job.workspace}/scratch"}):
+                    writer.write(writer.as_dataset(build()).assign_attrs(attrs), job)
         return open_store(path)
 
     def remember(self, name: str, value: Any) -> Any:

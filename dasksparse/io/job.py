@@ -15,18 +15,15 @@ from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, suppress
 from typing import Any
 
-import dask
-
 from dasksparse._version import __version__
 from dasksparse.errors import DasksparseError, OutputExistsError
 from dasksparse.io import layout, lock, outputs
 from dasksparse.runtime import files
 from dasksparse.runtime.execute import check_visible
-from dasksparse.runtime.scratch import JOB_SCRATCH
 
 
 class Job:
-    """The right to write one output. Graphs built inside it keep their scratch data with it."""
+    """The right to write one output."""
 
     def __init__(
         self,
@@ -90,7 +87,6 @@ class Job:
             stack.push(self._leave)
             self._claim()
             check_visible([f"{self._partial}/job.json"])
-            stack.enter_context(dask.config.set({JOB_SCRATCH: f"{self.workspace}/scratch"}))
             self._stack = stack.pop_all()
         return self
 

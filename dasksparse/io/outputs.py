@@ -24,15 +24,23 @@ def check_place(output: str, inputs: Sequence[str]) -> None:
             f"{output} is a whole bucket or file system. Name a store in it, as in "
             f"{output.rstrip('/')}/result.zarr."
         )
-    for source in inputs:
-        if f"{source}/".startswith((f"{output}/", f"{output}{layout.PARTIAL}/")):
+    place = _canonical(output)
+    for source in map(_canonical, inputs):
+        if f"{source}/".startswith((f"{place}/", f"{place}{layout.PARTIAL}/")):
             raise OutputExistsError(
                 f"The output {output} would replace the input. Choose another output."
             )
-        if output.startswith(f"{source}/"):
+        if place.startswith(f"{source}/"):
             raise OutputExistsError(
                 f"The output {output} is inside the input. Choose another output."
             )
+
+
+def _canonical(location: str) -> str:
+    """One spelling for all the names of a protocol, such as s3:// and s3a://."""
+    if not files.is_url(location):
+        return location
+    return f"{type(files.filesystem(location)).__name__}://{location.partition('://')[2]}"
 
 
 def check_workspace(partial: str) -> None:

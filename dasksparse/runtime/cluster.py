@@ -38,14 +38,22 @@ def scheduler(
             threads = model.check_integer("--threads", threads, 1, 4096)
             stack.enter_context(dask.config.set(num_workers=threads))
         stack.enter_context(budget.configure(memory=memory))
+        logging.getLogger("asyncio").addFilter(_is_news)
         if address:
             stack.enter_context(_quiet_client())
-            yield stack.enter_context(_join(address))
+            client = stack.enter_context(_join(address))
+            stack.enter_context(dask.config.set(scheduler=client))
+            yield client
         elif workers is not None:
             count = model.check_integer("--workers", workers, 1, MAX_WORKERS)
             yield stack.enter_context(_local(count, threads))
         else:
             yield None
+
+
+def _is_news(record: logging.LogRecord) -> bool:
+    """After Ctrl-C, asyncio logs a traceback for each result that the client was waiting for."""
+    return not record.exc_info or type(record.exc_info[1]).__name__ != "AllExit"
 
 
 @contextmanager
@@ -63,7 +71,7 @@ def _join(address: str) -> Any:
     if os.path.exists(address) or ":" not in address:
         address = _address_in(address)
     try:
-        return Client(address)
+        return Client(address, set_as_default=False)  # Or it stays so after failing to connect.
     except (OSError, RuntimeError, TypeError, ValueError, KeyError) as error:
         raise DasksparseError(
             f"Cannot join the scheduler at {address}: {error}. Check that it runs, and that "

@@ -46,6 +46,8 @@ def execute_each(function: Callable[..., Any], arguments: Sequence[tuple]) -> Se
 
 def _on_cluster(client: Any, tasks: Mapping[Any, Any], keys: list[Any]) -> Sequence[Any]:
     """Take each result as it arrives, so that a worker's death does not undo finished work."""
+    from distributed.comm import CommClosedError
+
     pending = dict(zip(keys, client.get(tasks, keys, sync=False), strict=True))
     results: dict[Any, Any] = {}
     try:
@@ -57,7 +59,10 @@ def _on_cluster(client: Any, tasks: Mapping[Any, Any], keys: list[Any]) -> Seque
                 for key in done:
                     pending.pop(key).release()
                 update()
-    except Exception:
+    except Exception as error:
+        lost = isinstance(error, CommClosedError) or client.status != "running"
+        if lost and isinstance(error, OSError):
+            raise ConnectionError("The scheduler went away") from error
         with suppress(Exception):  # The cluster may be what failed.
             client.cancel(list(pending.values()))
             _wait_for_running(client, tasks)
@@ -82,26 +87,30 @@ def _running_keys(dask_worker: Any) -> list[Any]:
 
 
 def check_visible(locations: Sequence[str]) -> None:
-    """Refuse to start if a worker cannot see one of these existing paths or URLs.
+    """Refuse to start on a cluster that lacks this version, or cannot see these paths or URLs.
 
-    A cluster without workers is asked for one, by a task, and that one is checked.
+    A cluster without workers is asked for one, and that one is checked.
     """
     client = current_client()
     if client is None:
         return
-    from distributed.comm import CommClosedError
-
-    arguments = (_problem, list(locations), __version__)
-    answers = client.run(*arguments, on_error="return")
-    if not answers:
-        probe = client.submit(*arguments, pure=False)
-        answers = {"that joined first": probe.exception() or probe.result()}
+    try:
+        _refuse("scheduler", client.run_on_scheduler(_problem, [], __version__))
+    except ImportError as error:
+        _refuse("scheduler", error)
+    while not (answers := client.run(_problem, list(locations), __version__, on_error="return")):
+        client.submit(int, pure=False).result()  # A task that any worker can load.
     for worker, answer in answers.items():
-        if isinstance(answer, ImportError):
-            answer = f"cannot import dasksparse ({answer}). Give it the same environment."
         # A worker that has just died gives a broken connection, and is no reason to refuse.
-        if answer and not isinstance(answer, CommClosedError | OSError):
-            raise DasksparseError(f"The worker {worker} {answer}")
+        if not isinstance(answer, OSError):
+            _refuse(f"worker {worker}", answer)
+
+
+def _refuse(who: str, problem: str | Exception) -> None:
+    if isinstance(problem, Exception):
+        problem = f"cannot run dasksparse ({problem}). Give it the same environment."
+    if problem:
+        raise DasksparseError(f"The {who} {problem}") from None
 
 
 def _problem(locations: list[str], version: str) -> str:

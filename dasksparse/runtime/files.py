@@ -24,7 +24,7 @@ def resolve(location: Any) -> str:
     """An absolute path or a URL, which means the same on every worker."""
     if not isinstance(location, str | os.PathLike) or not os.fspath(location):
         raise DasksparseError(f"Expected a path or a URL, not {location!r}.")
-    text = str(os.fspath(location)).removeprefix("file://")
+    text = str(os.fspath(location)).removeprefix("file://").removeprefix("local://")
     return text.rstrip("/") if is_url(text) else os.path.realpath(os.path.expanduser(text))
 
 
