@@ -114,19 +114,25 @@ check_allocation() {
     grep -q "^Wrote fit.zarr" log
 }
 
-# Workers retire after about 10 s, before the work is done. Once, Slurm kills them all as well.
+# Workers retire after about 15 s. Pausing them keeps the work from ending, on any machine, before
+# the cluster has grown, Slurm has killed one worker, and another has retired.
 check_adaptive() {
     start_slurm
-    "$recipes/slurm_adaptive.py" --jobs 2 --cores 1 --memory 2GB --minutes 1 --margin 50 \
-        --interface lo -- "${JOB[@]}" &
-    local job=$!
-    until_true '[ "$(written)" -ge 3 ]'
-    scancel --name dask-worker --signal KILL --full
+    DASK_DISTRIBUTED__ADAPTIVE__TARGET_DURATION=0.5s "$recipes/slurm_adaptive.py" --jobs 2 \
+        --cores 1 --memory 2GB --minutes 1 --margin 45 --interface lo -- "${JOB[@]}" &
+    local job=$! first second
+    until_true '[ -e fit.zarr.partial/run-*/checkpoints ]'
+    first=$(squeue -ho %i --sort i | sed -n 1p)
+    scancel --full --signal STOP "$first"
+    until_true '[ "$(grep -l "Registered to: *tls://" dask-logs/*.err | wc -l)" -ge 2 ]'
+    second=$(squeue -ho %i --sort i | sed -n 2p)
+    scancel --full --signal KILL "$first"
+    scancel --full --signal STOP "$second"
+    sleep 19
+    scancel --full --signal CONT "$second"
     wait $job
-    grep -q "worker-lifetime-reached" dask-logs/*
-    grep -q "Registered to: *tls://" dask-logs/*
+    grep -q "worker-lifetime-reached" dask-logs/*.err
     until_true '[ -z "$(squeue -h)" ]'
-    echo "$(ls dask-logs/*.err | wc -l) Slurm jobs"
 }
 
 compare() {

@@ -32,6 +32,7 @@ if not security.require_encryption:
 lifetime = 60 * options.minutes - options.margin
 if lifetime <= 0:
     parser.error("--margin must be shorter than the walltime.")
+stagger = min(options.margin, lifetime) // 5
 
 with SLURMCluster(
     cores=options.cores,
@@ -45,7 +46,7 @@ with SLURMCluster(
     log_directory=os.path.abspath("dask-logs"),
     scheduler_options={"dashboard_address": "127.0.0.1:8787"},
     # Workers hand over their results and leave before Slurm ends them, and not all at once.
-    worker_extra_args=[f"--lifetime={lifetime}s", f"--lifetime-stagger={options.margin // 5}s"],
+    worker_extra_args=[f"--lifetime={lifetime}s", f"--lifetime-stagger={stagger}s"],
 ) as cluster:
     cluster.adapt(minimum_jobs=1, maximum_jobs=options.jobs)
     command = ["dasksparse", *options.command, "--scheduler", cluster.scheduler_address]
