@@ -10,7 +10,7 @@ per degree    (…, ell)      float64 norms, spectra and weights, from ℓ = 0.
 import math
 import numbers
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import dask.array as da
@@ -60,6 +60,8 @@ def check_numbers(
 ) -> np.ndarray:
     """`value` as float64, if every entry is finite and from 0 to `high`."""
     try:
+        if np.iscomplexobj(value):
+            raise TypeError
         values = np.asarray(value, dtype=np.float64)
     except (TypeError, ValueError):
         raise DasksparseError(f"{name} must be a number, not {value!r}.") from None
@@ -212,6 +214,8 @@ class Labels:
     coords: Mapping[Any, Any] | None = None
     units: str | None = None
     frame: str | None = None
+    # Of the dimensions that arguments have added.
+    sizes: Mapping[Hashable, int] = field(default_factory=dict, kw_only=True)
 
     @classmethod
     def of(cls, obj: xr.DataArray) -> "Labels":

@@ -67,6 +67,13 @@ def test_a_stored_map_of_several_scalar_fields_keeps_their_names(command):
     assert xr.open_zarr("fit.zarr")["map"].field.values.tolist() == ["DUST", "CO"]
 
 
+def test_selecting_a_field_of_a_store(command):
+    hp.write_map("iqu.fits", truth.noise_map(16, lead=(3,)), dtype=float)
+    command("analyze iqu.fits teb.zarr --column IQU")
+    command("export teb.zarr e.fits --select field=E")
+    assert_close(hp.read_alm("e.fits"), hp.map2alm(hp.read_map("iqu.fits", None), 32)[1])
+
+
 def test_analyze_says_whether_it_converged(command):
     assert command("analyze sky.fits a.zarr --tol 1e-9")["converged"] is True
     assert command("analyze sky.fits b.zarr --tol 1e-9 --iterations 1")["converged"] is False

@@ -95,6 +95,8 @@ def test_save_open_verify_and_overwrite(s3, bucket):
     assert top(s3, f"{bucket}/a b") == ["fit.zarr", "fit.zarr2"]
     assert "x" not in top(s3, url)
     truth.assert_close(dsp.open_alm(url), alm, 0)
+    with pytest.raises(FileExistsError, match="would destroy"):
+        dsp.save(xr.open_zarr(url) * 2, url, overwrite=True)
     assert dsp.verify(url) == []
     s3.get(url, "copy.zarr", recursive=True)
     assert dsp.verify("copy.zarr") == []

@@ -118,8 +118,10 @@ def selected(obj: xr.DataArray, picks: tuple[str, ...]) -> xr.DataArray:
                 f"--select takes DIM=LABEL with a DIM among {lead}, not {pick!r}."
             )
         labels, value = obj[dim].values, as_number(label)
-        numeric = labels.dtype.kind in "iuf" and value is not None
-        match = np.isclose(labels, value, 1e-9, 0) if numeric else labels.astype(str) == label  # type: ignore[arg-type]
+        if labels.dtype.kind in "iuf" and value is not None:
+            match = np.isclose(labels, value, 1e-9, 0)
+        else:
+            match = np.array([str(each) == label for each in labels])
         if not match.any():
             shown = np.array2string(labels, threshold=12, precision=12)
             raise DasksparseError(f"{dim} has no label {label!r}. Choose from {shown}.")

@@ -147,14 +147,15 @@ def find_column(
 def blank_pixels(values: np.ndarray, bad: float | None = None) -> np.ndarray | None:
     """Where float pixels are UNSEEN, infinite or `bad`, or None if none is.
 
-    UNSEEN is matched to one part in 10⁵, as healpy does, because it may have been float32 once.
+    UNSEEN is matched to float32 precision, because it may have been float32 once. A wider match
+    would catch real values in large units.
     """
     if not values.size:
         return None
     low, high = np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)
-    if bad is None and low > UNSEEN * (1 - 1e-5) and high < np.inf:
+    if bad is None and low > UNSEEN * (1 - 1e-7) and high < np.inf:
         return None
-    blank = (values >= UNSEEN * (1 + 1e-5)) & (values <= UNSEEN * (1 - 1e-5)) | np.isinf(values)
+    blank = (values >= UNSEEN * (1 + 1e-7)) & (values <= UNSEEN * (1 - 1e-7)) | np.isinf(values)
     if bad is not None:
         with np.errstate(over="ignore"):
             blank |= (values == values.dtype.type(bad)) | (values == np.float32(bad))

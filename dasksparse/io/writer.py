@@ -53,6 +53,11 @@ def _check_not_read(dataset: xr.Dataset, location: str) -> None:
 
 
 def as_dataset(obj: Any) -> xr.Dataset:
+    for dim, index in getattr(obj, "indexes", {}).items():
+        if index.nlevels > 1:
+            raise DasksparseError(
+                f"Zarr has no stacked index. Use unstack or reset_index({dim!r})."
+            )
     if isinstance(obj, xr.Dataset):
         return obj
     if not isinstance(obj, xr.DataArray):

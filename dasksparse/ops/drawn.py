@@ -24,7 +24,8 @@ class Drawn(NamedTuple):
     @staticmethod
     def behind(tiles: xr.Variable) -> "Drawn | None":
         """What these tiles are drawn from, if they come straight from `simulate`."""
-        return _KNOWN.get(tiles.data.name)
+        drawn = _KNOWN.get(tiles.data.name)
+        return drawn if drawn and drawn.numbers.dims == tiles.dims[:-2] else None
 
     def tiles(self) -> xr.Variable:
         """The fields, in an array that `behind` knows for as long as its graph lives."""

@@ -51,6 +51,11 @@ def _risks(norms: np.ndarray, beta: np.ndarray, noise: np.ndarray, lam: np.ndarr
 
 
 def grid(name: str, values: Any) -> np.ndarray:
+    if isinstance(values, xr.DataArray) and {"field", "realization"} & set(values.dims):
+        raise DasksparseError(
+            f"Here {name} is one grid of values for all fields, and cannot run along "
+            f"{values.dims}. Select a field, and give its own values."
+        )
     numbers = np.atleast_1d(model.check_numbers(name, values))
     if numbers.ndim > 1:
         raise DasksparseError(f"{name} must be a number or a flat list here.")

@@ -1,5 +1,6 @@
 """Checking what users give for each degree or each field, and matching it with the data."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -7,11 +8,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dasksparse import model
+from dasksparse import model, variables
 from dasksparse.errors import DasksparseError
 from dasksparse.model import Labels
 from dasksparse.ops.norms import checked_degrees
 from dasksparse.runtime.blocks import apply
+
+# The dimensions that a list of λ or of other targets adds to a result.
+CHOICES = ("lam", "target")
+_NOT_SPECTRA = ("norm", "norm_observed", "norm_regularized", "beta")
 
 
 def per_degree(name: str, value: Any, lmax: int, *, positive: bool = False) -> xr.DataArray:
@@ -39,6 +44,11 @@ def per_degree(name: str, value: Any, lmax: int, *, positive: bool = False) -> x
         )
     if value.name == "dl":
         raise DasksparseError(f"{name} is D_ℓ. Give C_ℓ, which is 2π D_ℓ/(ℓ(ℓ + 1)).")
+    if "spectrum" in name and value.name in _NOT_SPECTRA:
+        raise DasksparseError(
+            f"{name} must be C_ℓ, but these values are named {value.name!r}. For a field's own "
+            "spectrum, use power_spectrum(alm)."
+        )
     if "ell" not in value.dims:
         value = value.drop_vars("ell", errors="ignore").expand_dims(ell=ell)
     elif "ell" not in value.coords:
@@ -119,31 +129,43 @@ def matched(
     name: str, value: xr.DataArray, data: xr.Variable, labels: Labels
 ) -> tuple[xr.Variable, Labels]:
     """Line `value` up with the leading dimensions of `data`, and add those that it brings."""
-    coords = dict(labels.coords or {})
-    for dim in labels.dims:
-        if dim not in value.dims:
-            continue
-        if dim in coords and dim in value.indexes:
-            have, wanted = value.indexes[dim], coords[dim].values
-            if not np.array_equal(have, wanted):
-                if not have.is_unique or not np.isin(wanted, have).all():
-                    raise DasksparseError(
-                        f"{name} is labelled {have.values} along {dim!r}, but the data {wanted}. "
-                        "Give a value for each."
-                    )
-                value = value.sel({dim: wanted})
-        elif dim in data.dims and value.sizes[dim] != data.sizes[dim]:
-            raise DasksparseError(
-                f"{name} has {value.sizes[dim]} values along {dim!r}, but the data have "
-                f"{data.sizes[dim]}. Give a value for each."
-            )
+    value = aligned(name, value, {**labels.sizes, **data.sizes}, labels)
     new = [dim for dim in value.dims if dim not in (*labels.dims, *model.CORE_DIMS)]
+    if taken := [dim for dim in new if dim in variables.SCHEMA and (dim, name) != ("lam", "lam")]:
+        raise DasksparseError(f"{name} runs along {taken[0]!r}, the name of a result. Rename that.")
+    coords = {key: each for key, each in (labels.coords or {}).items() if key not in new}
     coords |= {dim: value[dim].variable for dim in new if dim in value.coords}
-    coords = {key: c for key, c in coords.items() if key not in new or c.ndim}
     variable = value.variable.to_base_variable()
     if new:  # One at a time, so that blocks do not grow.
         variable = variable.chunk(dict.fromkeys(new, 1))
-    return variable, replace(labels, dims=(*labels.dims, *new), coords=coords)
+    sizes = {**labels.sizes, **{dim: value.sizes[dim] for dim in new}}
+    return variable, replace(labels, dims=(*labels.dims, *new), coords=coords, sizes=sizes)
+
+
+def aligned(
+    name: str, value: xr.DataArray, sizes: Mapping[Any, int], labels: Labels
+) -> xr.DataArray:
+    """The entries of `value` for data with these labels, also where a selection left just one."""
+    coords = labels.coords or {}
+    for dim in set(value.dims) - set(model.CORE_DIMS):
+        if dim in coords and dim in value.indexes and (dim in labels.dims or dim not in CHOICES):
+            have, wanted = value.indexes[dim], coords[dim].values
+            if np.array_equal(have, wanted):
+                continue
+            if not have.is_unique or not have.isin(np.ravel(wanted)).sum() == len(
+                set(np.ravel(wanted))
+            ):
+                raise DasksparseError(
+                    f"{name} is labelled {list(have[:8])} along {dim!r}, but the data {wanted}. "
+                    "Give a value for each."
+                )
+            value = value.sel({dim: wanted})
+        elif value.sizes[dim] != sizes.get(dim, value.sizes[dim]):
+            raise DasksparseError(
+                f"{name} has {value.sizes[dim]} values along {dim!r}, where there must be "
+                f"{sizes[dim]}. Give a value for each."
+            )
+    return value
 
 
 def check_free(labels: Labels, *dims: str) -> None:
@@ -151,5 +173,5 @@ def check_free(labels: Labels, *dims: str) -> None:
         if dim in labels.dims:
             raise DasksparseError(
                 f"The data already have a dimension {dim!r}, a name that the result needs. Select "
-                "along it, or rename it."
+                "along it or rename it; on the command line, take one entry with export --select."
             )

@@ -65,6 +65,7 @@ def _compare(
             raise DasksparseError(
                 f"The map and the fit differ in {key}: {' and '.join(sorted(map(str, found)))}."
             )
+    rebuilt, gamma = _same_entries(observed, rebuilt, gamma)
     pixels, grid, labels = map_blocks(rebuilt)
     sky, labels = parameters.matched("The map", observed, pixels, labels)
     sky = sky.chunk({dim: pixels.chunksizes[dim] for dim in sky.dims if dim in pixels.dims})
@@ -78,6 +79,23 @@ def _compare(
     parts = apply(_chunk_errors, pixels, sky, gamma, core={"cells": shares}, dtype=_ERRORS)
     total = apply(_total, parts, dtype=_ERRORS, name=CHECKPOINT + "errors", area=grid.pixel_area)
     return total, labels
+
+
+def _same_entries(
+    observed: xr.DataArray, rebuilt: xr.DataArray, gamma: xr.Variable
+) -> tuple[xr.DataArray, xr.Variable]:
+    """The part of the fit that belongs to a map that was selected from among several."""
+    for dim in set(rebuilt.indexes) & set(observed.coords) - {*observed.dims, *parameters.CHOICES}:
+        places = xr.DataArray(np.arange(rebuilt.sizes[dim]), {dim: rebuilt.indexes[dim]}, [dim])
+        place = {dim: parameters.aligned("The fit", places, {}, Labels.of(observed)).item()}
+        rebuilt, gamma = rebuilt.isel(place), gamma.isel(place, missing_dims="ignore")
+    seen, fitted = (spin.field_names(Labels.of(each)) for each in (observed, rebuilt))
+    if len(seen) == len(fitted) == 1 and seen != fitted and {*seen, *fitted} != {"I", "T"}:
+        raise DasksparseError(
+            f"The map is {seen[0]} and the fit is {fitted[0]}. For Q or U, give the fit with both "
+            "E and B."
+        )
+    return rebuilt, gamma
 
 
 def _chunk_errors(rebuilt: np.ndarray, observed: np.ndarray, gamma: np.ndarray) -> np.ndarray:

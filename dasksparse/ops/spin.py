@@ -25,16 +25,24 @@ def has_pair(labels: Labels, names: Mapping[str, str]) -> bool:
     return "field" in labels.dims and set(list(names)[1:]) <= set(field_names(labels))
 
 
+def check_elsewhere(labels: Labels, names: Mapping[str, str] = TO_HARMONIC) -> None:
+    """Refuse the spin-2 pair along a dimension that is not `field`, where it would be scalars."""
+    pair = list(names)[1:]
+    for dim, coord in (labels.coords or {}).items():
+        if dim == "field" or coord.dtype.kind not in "OTU" or coord.chunks:
+            continue
+        found = set(pair) & set(field_names(labels, dim))
+        if len(found) == 2 or (found & {"Q", "U"} and not coord.ndim):
+            raise DasksparseError(
+                f"{' and '.join(pair)} lie along {dim!r}, and only a `field` dimension gives "
+                "spin-2 transforms. Rename it, or insist on a scalar transform with --scalar "
+                "(scalar=True in Python)."
+            )
+
+
 def check_stokes(labels: Labels) -> None:
     """Refuse Q without U, U without Q, and both along a dimension that is not `field`."""
-    coords = labels.coords or {}
-    for dim in set(labels.dims) - {"field"}:
-        named = dim in coords and coords[dim].dtype.kind in "OTU"
-        if named and {"Q", "U"} <= set(field_names(labels, dim)):
-            raise DasksparseError(
-                f"Q and U lie along {dim!r}, and only a `field` dimension gives spin-2 transforms. "
-                "Rename it, or insist on a scalar transform with --scalar (scalar=True in Python)."
-            )
+    check_elsewhere(labels)
     if {"Q", "U"} & set(field_names(labels)) and not has_pair(labels, TO_HARMONIC):
         raise DasksparseError(
             "Q and U are the two parts of one spin-2 field, and neither is a scalar. Give both "
@@ -70,6 +78,8 @@ def by_spin(
 
     `transform` also gets the matching fields of `others`.
     """
+    if not scalar:
+        check_elsewhere(labels, names)
     if scalar or not has_pair(labels, names):
         return list(transform(variable, 1, *others)), labels
     if lmax < 2:

@@ -12,7 +12,7 @@ from dasksparse.errors import DasksparseError
 from dasksparse.kernels import fields
 from dasksparse.kernels.parcels import Geometry
 from dasksparse.model import Grid, Labels
-from dasksparse.ops import blocked, plan, spin
+from dasksparse.ops import blocked, parameters, plan, spin
 from dasksparse.ops.ordering import in_ordering
 from dasksparse.runtime import blocks
 from dasksparse.runtime.blocks import apply
@@ -133,6 +133,7 @@ def evaluate(
         degrees, as in healpy.
     """
     variable, labels = alm_blocks(alm)
+    parameters.check_free(labels, "point")
     theta, phi = _points(theta, phi, lonlat)
     lmax = variable.sizes["ell"] - 1
     points = [xr.Variable("point", each).chunk({"point": -1}) for each in (theta, phi)]

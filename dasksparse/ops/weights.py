@@ -1,5 +1,7 @@
 """Degree weights β_ℓ for `beta=`, all with β_0 = 1 as in the paper (section 7.3)."""
 
+import math
+import numbers
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -23,7 +25,13 @@ def constant() -> Callable[[Any], np.ndarray]:
 
 def power_law(exponent: float) -> Callable[[Any], np.ndarray]:
     """β_ℓ = (1 + ℓ)^exponent."""
-    return partial(_power, exponent)
+    return partial(_power, _checked(exponent))
+
+
+def _checked(exponent: Any) -> float:
+    if not isinstance(exponent, numbers.Real) or not math.isfinite(exponent):
+        raise DasksparseError(f"The exponent must be a finite number, not {exponent!r}.")
+    return float(exponent)
 
 
 def _power(exponent: float, ell: Any) -> np.ndarray:
@@ -38,7 +46,7 @@ def from_spectrum(cl: Any, *, exponent: float = 1.0) -> xr.DataArray:
     """
     spectrum = parameters.per_degree("The spectrum", cl, parameters.last_degree(cl))
     sizes = spectrum.variable * xr.Variable("ell", modes(spectrum.sizes["ell"]))
-    beta = apply(_each, sizes**0.5, core=["ell"], rule=_bridged) ** exponent
+    beta = apply(_each, sizes**0.5, core=["ell"], rule=_bridged) ** _checked(exponent)
     return _labelled(spectrum.copy(data=beta.data if spectrum.chunks else beta.values))
 
 

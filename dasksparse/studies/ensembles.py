@@ -18,6 +18,7 @@ from dasksparse import model
 from dasksparse.errors import DasksparseError
 from dasksparse.kernels.draws import Gaussian
 from dasksparse.model import Labels
+from dasksparse.ops import parameters
 from dasksparse.ops.analysis import analyze
 from dasksparse.ops.norms import as_norms
 from dasksparse.runtime.graphs import with_layer
@@ -131,7 +132,8 @@ def as_ensemble(source: Any) -> Any:
     if is_spectrum(source):
         return source
     lead = Labels.of(source).dims
-    if not {"ell", "cells"} & set(source.dims) or ("realization" not in lead and len(lead) != 1):
+    renamable = len(lead) == 1 and lead[0] not in ("field", "band", *parameters.CHOICES)
+    if not {"ell", "cells"} & set(source.dims) or not ("realization" in lead or renamable):
         raise DasksparseError(
             "A study needs a spectrum, or coefficients or maps with a `realization` dimension, "
             f"but got {model.describe(source)}."
@@ -147,10 +149,12 @@ def over_other_dims(
     others = (
         [] if is_spectrum(source) else [d for d in Labels.of(source).dims if d != "realization"]
     )
+    if others and "cells" in source.dims:  # Before the fields part, since Q and U go together.
+        source = analyze(source, lmax).assign_attrs(source.attrs)
+    if isinstance(beta, xr.DataArray) and not is_spectrum(source):
+        beta = parameters.aligned("beta", beta, source.sizes, Labels.of(source))
     if not others:
         return study(source, beta, earlier)
-    if "cells" in source.dims:  # Before the fields part, since Q and U go together.
-        source = analyze(source, lmax).assign_attrs(source.attrs)
     dim, parts = others[0], []
     for index in range(source.sizes[dim]):
         one, weights, done = (
