@@ -14,6 +14,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+
+def parse_memory(text: str) -> int:
+    from dask.utils import parse_bytes  # Not at the top: the peers' processes import this file.
+
+    return parse_bytes(text)
+
+
 ERRORS = ("l2_error", "linf_error", "l2_error_unscaled", "linf_error_unscaled")
 
 
@@ -57,6 +64,8 @@ class Side:
             )
             peak = _watch(process)
             seconds = time.perf_counter() - start
+        if "--memory" in command and peak > parse_memory(command[command.index("--memory") + 1]):
+            raise SystemExit(f"{command} went over its budget, to {peak / 1e6:.0f} MB")
         record = json.loads((scratch / "stdout").read_text())
         answer = np.array([record[name] for name in ERRORS]) if ERRORS[0] in record else None
         if (scratch / "answer.npy").exists():

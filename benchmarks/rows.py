@@ -144,13 +144,13 @@ def _study(
 
 def studies(folder: Path, quick: bool) -> Iterator[Row]:
     """The two sides draw different skies, so their means agree within Monte Carlo error."""
-    less, source = 8 if quick else 1, inputs.spectrum_file(folder, 4000)
+    less, source = 4 if quick else 1, inputs.spectrum_file(folder, 4000)
     given = {"source": source, "output": "out.zarr", "lam": np.geomspace(0.5, 10, 32).tolist()}
     yield _study(
         "Error study, L = 4000, 32 values of λ",
         "error_study",
         given,
-        (100_000 // less, 32 // less),
+        (64_000 // less, 16 // less),
         0.06,
     )
     for lam in (1.05, 0.975):  # The paper's two values, on either side of the noise floor.
@@ -158,9 +158,9 @@ def studies(folder: Path, quick: bool) -> Iterator[Row]:
             f"Full regularized coefficients, L = 4000, λ = {lam}",
             {"source": source, "lam": lam},
         )
-        yield _study(work, "full_fields", given, (64 // less, 32 // less), 0.06)
+        yield _study(work, "full_fields", given, (32 // less, 16 // less), 0.06)
     given = {"source": inputs.spectrum_file(folder, 64), "lam": 15.0}
-    work, counts = "Isotropy study, L = 64", (200_000 // less, 16_000 // less)
+    work, counts = "Isotropy study, L = 64", (80_000 // less, 8000 // less)
     yield _study(work, "isotropy_study", given, counts, 0.08, "a healpy pool, through maps")
     yield _study(
         work,

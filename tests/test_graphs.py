@@ -95,7 +95,7 @@ def test_the_second_pass_reads_the_store_again(tmp_path):
     dsp.save(dsp.simulate(np.ones(3001), seed=1), tmp_path / "alm.zarr")
     alm = dsp.open_alm(tmp_path / "alm.zarr")
     with dsp.configure(memory="500MB"), Held() as held:
-        dsp.save(dsp.regularize(alm, sparsity=0.5, scale="norm"), tmp_path / "fit.zarr")
+        dsp.save(dsp.regularize(alm, sparsity=[0.5, 0.7], scale="norm"), tmp_path / "fit.zarr")
     assert 0 < held.most < alm.nbytes / 5
 
 
@@ -103,7 +103,7 @@ def test_a_job_in_blocks_never_holds_its_map(tmp_path):
     dsp.save(dsp.synthesize(truth.random_alm(64), 1024, ordering="NESTED"), tmp_path / "sky.zarr")
     sky = dsp.open_map(tmp_path / "sky.zarr")
     with dsp.configure(memory="450MB"), Held() as held:
-        fit = dsp.regularize(dsp.analyze(sky, 700), lam=0.1, scale="norm")
+        fit = dsp.regularize(dsp.analyze(sky, 700), lam=[0.1, 0.2], scale="norm")
         dsp.save(fit.merge(dsp.map_errors(sky, fit)), tmp_path / "fit.zarr")
     assert 0 < held.most < sky.nbytes / 2
 

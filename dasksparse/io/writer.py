@@ -18,7 +18,7 @@ from dasksparse.io import layout
 from dasksparse.io.chunks import ZEROS, DamageError, StoredArray, load
 from dasksparse.io.job import Job
 from dasksparse.io.store import read_layer
-from dasksparse.runtime import files, graphs
+from dasksparse.runtime import files, graphs, heap
 from dasksparse.runtime.budget import STREAM_BYTES, Budget
 from dasksparse.runtime.execute import execute, execute_each
 
@@ -135,6 +135,7 @@ def _label(chunk: Chunk) -> str:
 
 
 def _write_chunk(array: StoredArray, index: tuple[int, ...], block: Any, marker: str) -> int:
+    heap.trim()
     checksum = array.write(index, block)
     if checksum == ZEROS:
         files.put(marker, [])

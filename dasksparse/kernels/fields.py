@@ -10,6 +10,7 @@ from dasksparse.kernels import healpix, quadrature, sht
 from dasksparse.kernels.healpix import Rings
 from dasksparse.kernels.quadrature import Stopping
 from dasksparse.kernels.sht import Orders
+from dasksparse.kernels.threads import claim_threads
 
 _BAND_PIXELS = 2**20
 # Up to this many points, summing on each point's own ring beats ducc0's non-uniform FFT.
@@ -176,7 +177,7 @@ def rotate(alm: np.ndarray, angles: tuple[float, float, float], threads: int) ->
     """Rotate (…, ell, m) by the Euler angles ψ, θ, φ."""
     lmax, packed = alm.shape[-1] - 1, pack(alm)
     for field in packed.reshape(-1, packed.shape[-1]):
-        ducc0.sht.rotate_alm(field, lmax, *angles, sht.claim_threads(threads), out=field)
+        ducc0.sht.rotate_alm(field, lmax, *angles, claim_threads(threads), out=field)
     return unpack(packed, lmax)
 
 
@@ -193,5 +194,5 @@ def evaluate(alm: np.ndarray, theta: np.ndarray, phi: np.ndarray, threads: int) 
         lmax=lmax,
         loc=np.stack([theta, phi % (2 * np.pi)], axis=1),
         epsilon=1e-12,
-        nthreads=sht.claim_threads(threads),
+        nthreads=claim_threads(threads),
     )

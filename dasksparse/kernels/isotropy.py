@@ -7,15 +7,14 @@ field or not. The test takes the largest of the self-normalised mean differences
 """
 
 import itertools
-import threading
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
 
 from dasksparse.kernels import fields, real, shrink
+from dasksparse.kernels.threads import one_blas_thread
 from dasksparse.kernels.tiles import soft_threshold
 
 # Longitude and latitude in degrees: the pole, a close pair beside it, the equator, and in between.
@@ -118,7 +117,7 @@ def batch_sums(
     """Sums over fields, which come in blocks (realization, index) in the real basis."""
     lmax = beta.size - 1
     total: dict[str, Any] = {}
-    with _one_blas_thread():
+    with one_blas_thread():
         for values in blocks:
             sums = _sums(regularized(values, beta, lam, method), lmax)
             total = {name: total.get(name, 0) + each for name, each in sums.items()}
@@ -160,7 +159,7 @@ def _tail_of_largest(largest: float, correlation: np.ndarray) -> float:
 
     if not correlation.size:
         return 1.0
-    with _one_blas_thread():
+    with one_blas_thread():
         scales, axes = np.linalg.eigh(correlation)
         # The symmetric root does not depend on the signs that eigh happens to give the axes.
         root = (axes * np.sqrt(np.maximum(scales, 0))) @ axes.T
@@ -170,29 +169,3 @@ def _tail_of_largest(largest: float, correlation: np.ndarray) -> float:
         )
         beyond = sum(np.count_nonzero(np.abs(each).max(1) >= largest) for each in draws)
     return min((beyond + 1) / (_NULL_DRAWS + 1), 2 * len(root) * ndtr(-largest))
-
-
-class _BlasLimit:
-    """BLAS's thread count belongs to the process, so the last task to leave restores it."""
-
-    def __init__(self) -> None:
-        self._lock, self._users = threading.Lock(), 0
-
-    @contextmanager
-    def __call__(self) -> Iterator[None]:
-        from threadpoolctl import threadpool_limits
-
-        with self._lock:
-            if not self._users:
-                self._limits = threadpool_limits(1, "blas")
-            self._users += 1
-        try:
-            yield
-        finally:
-            with self._lock:
-                self._users -= 1
-                if not self._users:
-                    self._limits.restore_original_limits()
-
-
-_one_blas_thread = _BlasLimit()

@@ -9,6 +9,7 @@ from dasksparse.errors import DasksparseError
 from dasksparse.kernels import fields, sht
 from dasksparse.kernels.draws import Gaussian
 from dasksparse.kernels.shrink import divide, modes
+from dasksparse.kernels.threads import claim_threads
 
 
 def variance(cl: np.ndarray) -> float:
@@ -63,7 +64,7 @@ class Lognormal(NamedTuple):
             "spin": 0,
             "lmax": lmax,
             "geometry": "GL",
-            "nthreads": sht.claim_threads(threads),
+            "nthreads": claim_threads(threads),
         }
         mean = variance(self.gaussian.cl) / 2
         for field in packed[:, None]:

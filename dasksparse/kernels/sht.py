@@ -6,28 +6,16 @@ The first half treats each ring by itself, and the second each order m. `comp` h
 a scalar field, and 2 for a spin-2 field: Q and U, or E and B.
 """
 
-import os
-import threading
 from typing import Any, NamedTuple
 
 import ducc0
 import numpy as np
 
 from dasksparse.kernels.healpix import Rings
+from dasksparse.kernels.threads import claim_threads
 
 # Aliasing on the polar rings mixes the orders below this one, so they share a block.
 ORDERS_PER_BLOCK = 256
-
-_pool_lock = threading.Lock()
-
-
-def claim_threads(threads: int) -> int:
-    """Make ducc0 honour `threads`. Under OMP_NUM_THREADS=1, as on a worker, it starts with one."""
-    with _pool_lock:
-        if ducc0.misc.thread_pool_size() < threads:
-            # The pool must not change under a running transform, so it grows once, to the full.
-            ducc0.misc.resize_thread_pool(max(threads, os.cpu_count() or 1))
-    return threads
 
 
 class Orders(NamedTuple):

@@ -17,7 +17,7 @@ from dasksparse.model import CORE_DIMS, Grid, Labels
 from dasksparse.ops import parameters, plan, spin
 from dasksparse.ops.analysis import checked_lmax
 from dasksparse.ops.ordering import in_ordering
-from dasksparse.runtime.blocks import apply, entry, lazy, split_tiles
+from dasksparse.runtime.blocks import apply, entry, lazy, merged, split_tiles
 from dasksparse.runtime.graphs import CHECKPOINT, WHOLE
 from dasksparse.runtime.intake import map_blocks
 
@@ -190,8 +190,8 @@ def _solve(inputs: list[xr.Variable], geometry: Geometry, stopping: Stopping) ->
 
 def _columns(records: xr.Variable, *core: str) -> dict[str, xr.Variable]:
     """The variables in records, many fields to a block."""
-    merged = xr.Variable(records.dims, lazy(records, merge=True))
-    kept = apply(np.asarray, merged, core=core, dtype=records.dtype, name=CHECKPOINT + "inpaint")
+    together = merged(records)
+    kept = apply(np.asarray, together, core=core, dtype=records.dtype, name=CHECKPOINT + "inpaint")
     return {name: entry(kept, name, core) for name in records.dtype.names or ()}
 
 

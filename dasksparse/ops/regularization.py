@@ -13,7 +13,7 @@ from dasksparse.model import Labels
 from dasksparse.ops import baseline, parameters, plan
 from dasksparse.ops.drawn import Drawn
 from dasksparse.ops.norms import norms_of
-from dasksparse.runtime.blocks import apply, entry, lazy, scale_degrees
+from dasksparse.runtime.blocks import apply, entry, merged, scale_degrees
 from dasksparse.runtime.budget import STREAM_BYTES, Budget
 from dasksparse.runtime.graphs import reread
 from dasksparse.runtime.intake import alm_blocks
@@ -126,7 +126,7 @@ def _group(
     factor = apply(_factor, norms, beta, solution, gamma, core=["ell"])
     alm = _second_pass(tiles, factor)
 
-    norms = xr.Variable(norms.dims, lazy(norms, merge=True))
+    norms = merged(norms)
     summary = apply(_solve, norms, beta, target, dtype=shrink.SUMMARY, rule=rule, scale=scale)
     found = {name: entry(summary, name) for name in shrink.SUMMARY.names or ()}
     alpha = apply(shrink.alpha, norms, beta, found["lam"], core=["ell"])

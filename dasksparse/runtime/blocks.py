@@ -14,25 +14,32 @@ from dasksparse import model
 from dasksparse.kernels import tiles as tile_kernels
 from dasksparse.kernels.parcels import spans
 from dasksparse.model import CORE_DIMS
+from dasksparse.runtime import heap
 
 # A short trailing axis of intermediate results, which kernels always get whole.
 PART = "_part"
 
 
-def lazy(variable: xr.Variable, *, merge: bool = False) -> da.Array:
+def lazy(variable: xr.Variable) -> da.Array:
     """The variable's data in the chunks of `model.chunk_shape`.
 
-    Leading chunks are only ever split, so that a field never waits for others, unless `merge`.
+    Leading chunks are only ever split, so that a field never waits for others.
     """
     wanted = model.chunk_shape(variable.sizes, variable.dtype.itemsize)
     data = variable.data
     if not isinstance(data, da.Array):
         return da.from_array(data, chunks=wanted)
     chunks = tuple(
-        want if merge or dim in CORE_DIMS or max(have) > 2 * want else have
+        want if dim in CORE_DIMS or max(have) > 2 * want else have
         for dim, have, want in zip(variable.dims, data.chunks, wanted, strict=True)
     )
     return data.rechunk(chunks)
+
+
+def merged(variable: xr.Variable) -> xr.Variable:
+    """Many fields to a block, up to 1 MB, since kernels make a dozen arrays of its size."""
+    chunks = model.chunk_shape(variable.sizes, 8 * variable.dtype.itemsize)
+    return xr.Variable(variable.dims, variable.data.rechunk(chunks))
 
 
 def fit_lead(variable: xr.Variable, values: int, components: int = 1) -> xr.Variable:
@@ -133,6 +140,7 @@ def _call(
     *blocks: Any,
 ) -> Any:
     """A layout names an input's axes to join, and the leading axes that it lacks."""
+    heap.trim()
     inputs = []
     for block, (whole, missing) in zip(blocks, layouts, strict=True):
         block = _joined(block, whole)

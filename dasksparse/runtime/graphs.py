@@ -14,6 +14,7 @@ from typing import Any
 
 import dask
 import dask.array as da
+import numpy as np
 import xarray as xr
 from dask.base import tokenize
 from dask.core import flatten
@@ -48,42 +49,45 @@ def optimized(graph: HighLevelGraph, keys: Iterable[Any]) -> dict[Any, Any]:
 def reread(variable: xr.Variable, after: xr.Variable) -> xr.Variable:
     """The same values from tasks of their own, which wait for the matching block of `after`.
 
-    Blocks match along the dimensions that the two have in common.
+    Blocks match along the dimensions that the two have in common. Where `after` has a further one
+    in several blocks, such as λ, the result has it too, with a copy of the values for each block.
     """
     array = variable.data
     name = f"reread-{tokenize(array, after)}"
     costly = keys_named(array.dask, SPILL, WHOLE, CHECKPOINT)
-    outputs = list(flatten(array.__dask_keys__()))
-    old = optimized(array.dask, [*outputs, *costly])
+    old = optimized(array.dask, [*flatten(array.__dask_keys__()), *costly])
+    counts = {dim: len(sizes) for dim, sizes in after.chunksizes.items()}
+    extra = {dim: count for dim, count in counts.items() if count > 1 and dim not in variable.dims}
+    shared = [dim for dim in counts if after.chunksizes[dim] == variable.chunksizes.get(dim)]
     new: dict[Any, Any] = {}
-    renamed: dict[Any, Any] = {}
 
-    def copy(key: Any, gate: Any) -> Any:
+    def copy(key: Any, gate: Any, renamed: dict[Any, Any]) -> Any:
         task = old.get(key)
         if key in costly or not isinstance(task, Task | Alias) or key in task.dependencies:
             return key
         if key not in renamed:
-            inputs = {dependency: copy(dependency, gate) for dependency in task.dependencies}
-            renamed[key] = twin = (f"again-{name}", len(renamed))
+            inputs = {each: copy(each, gate, renamed) for each in task.dependencies}
+            renamed[key] = twin = (f"again-{name}", len(new))
             task = task.substitute(inputs, key=twin)
-            if not any(dependency in renamed for dependency in inputs):
+            if not any(each in renamed for each in inputs):
                 task = Task(twin, _first, task, TaskRef(gate))
             new[twin] = task
         return renamed[key]
 
-    for key in outputs:
-        gate = _matching_key(after, variable, key[1:])
-        new[name, *key[1:]] = Alias((name, *key[1:]), copy(key, gate))
+    dims, axes = (*extra, *variable.dims), tuple(range(len(extra)))
+    for outer in np.ndindex(*extra.values()):
+        renamed: dict[Any, Any] = {}
+        for index in np.ndindex(array.numblocks):
+            place = dict(zip(dims, (*outer, *index), strict=True))
+            gate = [place[dim] if dim in (*extra, *shared) else 0 for dim in after.dims]
+            twin = copy((array.name, *index), (after.data.name, *gate), renamed)
+            key = (name, *outer, *index)
+            new[key] = Task(key, np.expand_dims, TaskRef(twin), axes)
     graph = HighLevelGraph.from_collections(name, new, [array, after.data])
     graph.dependencies[name] |= set(array.dask.layers)
-    return xr.Variable(variable.dims, da.Array(graph, name, array.chunks, meta=array))
+    chunks = (*((1,) * count for count in extra.values()), *array.chunks)
+    return xr.Variable(dims, da.Array(graph, name, chunks, dtype=array.dtype))
 
 
 def _first(value: Any, _gate: Any) -> Any:
     return value
-
-
-def _matching_key(after: xr.Variable, variable: xr.Variable, index: tuple[int, ...]) -> Any:
-    place = dict(zip(variable.dims, index, strict=True))
-    shared = {dim for dim in place if after.chunksizes.get(dim) == variable.chunksizes[dim]}
-    return (after.data.name, *(place[dim] if dim in shared else 0 for dim in after.dims))

@@ -18,7 +18,7 @@ from dasksparse.ops.norms import as_norms
 from dasksparse.ops.regularization import regularize
 from dasksparse.ops.residuals import map_errors
 from dasksparse.ops.synthesis import synthesize
-from dasksparse.runtime.blocks import PART, apply, entry, lazy, shared
+from dasksparse.runtime.blocks import PART, apply, entry, merged, shared
 from dasksparse.runtime.budget import Budget
 from dasksparse.runtime.graphs import CHECKPOINT
 from dasksparse.studies import ensembles
@@ -157,8 +157,7 @@ def _batches(source: Source, start: int, beta: np.ndarray, lam: np.ndarray) -> x
     if isinstance(source.fields, Gaussian):
         numbers, cl = source.numbers(start, source.lmax + 1), shared(source.fields.cl)
         return apply(_sweep_drawn, numbers, cl, shared(beta), seed=source.fields.seed, **options)
-    norms = as_norms(source.alm(start))[0]
-    norms = xr.Variable(norms.dims, lazy(norms, merge=True))
+    norms = merged(as_norms(source.alm(start))[0])
     norms = norms.chunk({"realization": min(max(norms.chunksizes["realization"]), SKETCH)})
     return apply(_sweep_given, norms, shared(beta), **options)
 

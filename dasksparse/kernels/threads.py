@@ -1,0 +1,53 @@
+"""The thread pools of ducc0 and BLAS, which belong to the process and not to a task."""
+
+import os
+import threading
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+
+import ducc0
+
+_pool_lock = threading.Lock()
+
+
+def claim_threads(threads: int) -> int:
+    """Make ducc0 honour `threads`. Under OMP_NUM_THREADS=1, as on a worker, it starts with one."""
+    with _pool_lock:
+        if ducc0.misc.thread_pool_size() < threads:
+            # The pool must not change under a running transform, so it grows once, to the full.
+            ducc0.misc.resize_thread_pool(max(threads, os.cpu_count() or 1))
+    return threads
+
+
+class _BlasLimit:
+    """One BLAS thread, whether the count belongs to the process (OpenBLAS) or to a thread (MKL).
+
+    threadpoolctl lets only the thread that set a process's count restore it, and the last task to
+    leave is seldom the first that came. So a thread of our own does both.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._users = threading.Lock(), 0
+
+    @contextmanager
+    def __call__(self) -> Iterator[None]:
+        from threadpoolctl import threadpool_limits
+
+        with self._lock:
+            if not self._users:
+                self._keeper = ThreadPoolExecutor(1)
+                self._limits = self._keeper.submit(threadpool_limits, 1, "blas").result()
+            self._users += 1
+        try:
+            with threadpool_limits(1, "blas"):
+                yield
+        finally:
+            with self._lock:
+                self._users -= 1
+                if not self._users:
+                    with self._keeper:
+                        self._keeper.submit(self._limits.restore_original_limits).result()
+
+
+one_blas_thread = _BlasLimit()
