@@ -12,6 +12,7 @@ Timer = AbstractContextManager
 
 def analysis(timer: Timer, source: str, lmax: int) -> np.ndarray:
     values = np.load(source)["map"]
+    dsp.analyze(dsp.as_map(np.ones(12), ordering="RING")).compute()  # Dask's own late imports.
     with timer:
         sky = dsp.as_map(values, ordering="RING", dims=["field"])
         alm = dsp.analyze(sky.assign_coords(field=list("IQU")[: len(values)]), lmax).compute()

@@ -132,6 +132,33 @@ def test_a_job_that_cannot_fit_is_refused_with_the_amount_it_needs():
         dsp.configure(memory="plenty")
 
 
+def test_a_budget_sets_the_threads_unless_the_user_has(monkeypatch):
+    monkeypatch.setattr("dasksparse.runtime.budget.CPU_COUNT", 8)
+    with dsp.configure(memory="400MB"):
+        assert dask.config.get("num_workers") == 1
+        with dsp.configure(memory="20GB"):
+            assert dask.config.get("num_workers") == 8
+    with dask.config.set(num_workers=3), dsp.configure(memory="20GB"):
+        assert dask.config.get("num_workers") == 3
+
+
+def test_a_large_array_is_not_copied_and_may_not_change():
+    values = np.ones(12 * 1024**2)
+    alm = dsp.analyze(dsp.as_map(values, ordering="RING"), 0)
+    assert alm.values.item() == pytest.approx(np.sqrt(4 * np.pi))
+    values[-1] = 2
+    with pytest.raises(dsp.DasksparseError, match="changed after"):
+        alm.compute()
+
+
+def test_a_command_on_threads_loads_no_cluster_or_plotting_library(tmp_path):
+    np.save(tmp_path / "sky.npy", truth.noise_map(2))
+    line = ["regularize", "sky.npy", "fit.zarr", "--ordering", "RING", "--lam", "0.1"]
+    code = f"import sys, dasksparse.cli.main as m; assert m.run({line}) == 0; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True, cwd=tmp_path)
+    assert not {"matplotlib", "distributed", "astropy", "healpy"} & set(loaded.split())
+
+
 def test_importing_loads_no_plotting_cluster_or_fits_library():
     code = "import sys, dasksparse.cli.main; print(*sys.modules)"
     loaded = subprocess.run(

@@ -38,9 +38,13 @@ def band_to_leg(
     pixels: np.ndarray, rings: Rings, lmax: int, threads: int, out: np.ndarray | None = None
 ) -> tuple[np.ndarray, int]:
     """The ring spectra of a band with its blank pixels as zeros, and the number of those."""
-    if blanks := healpix.count_blanks(pixels):
-        pixels = np.where(healpix.is_blank(pixels), 0, pixels)
-    return sht.pixels_to_leg(pixels, rings, lmax, threads, out), blanks
+    leg = sht.pixels_to_leg(pixels, rings, lmax, threads, out)
+    # A blank pixel makes every order of its ring huge or NaN, so most bands need no search.
+    if np.abs(leg[:, :, :4]).max() < -healpix.UNSEEN / 1e9:
+        return leg, 0
+    blank = healpix.is_blank(pixels)
+    leg = sht.pixels_to_leg(np.where(blank, 0, pixels), rings, lmax, threads, leg)
+    return leg, int(blank.sum())
 
 
 def refuse_blanks(count: int, pixels: int) -> None:
@@ -73,10 +77,13 @@ def analyze(
 
     local = quadrature.is_local(nside, lmax)
     within = stopping if local else Stopping(0)
-    alm, reports = np.zeros((components, lmax + 1, lmax + 1), np.complex128), []
+    # The coefficients of each block replace its ring spectra, which spares touching fresh memory.
+    square = (components, lmax + 1, lmax + 1)
+    alm, reports = leg[:, : lmax + 1] if local else np.empty(square, np.complex128), []
     for orders in sht.order_blocks(lmax):
         block = quadrature.first_estimate(leg[:, :, orders.m], nside, orders, threads)
         reports.append(quadrature.refine(block, nside, orders, within, threads))
+        alm[:, : orders.start, orders.m] = 0
         alm[:, orders.start :, orders.m] = block.swapaxes(1, 2)
     if local or not stopping.iterations:
         return alm, merge_reports(reports)

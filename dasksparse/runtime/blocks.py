@@ -15,9 +15,12 @@ from dasksparse.kernels import tiles as tile_kernels
 from dasksparse.kernels.parcels import spans
 from dasksparse.model import CORE_DIMS
 from dasksparse.runtime import heap
+from dasksparse.runtime.graphs import borrowed
 
 # A short trailing axis of intermediate results, which kernels always get whole.
 PART = "_part"
+# Larger arrays in memory are not copied into a graph.
+_COPY_BYTES = 2**26
 
 
 def lazy(variable: xr.Variable) -> da.Array:
@@ -28,7 +31,7 @@ def lazy(variable: xr.Variable) -> da.Array:
     wanted = model.chunk_shape(variable.sizes, variable.dtype.itemsize)
     data = variable.data
     if not isinstance(data, da.Array):
-        return da.from_array(data, chunks=wanted)
+        return borrowed(data, wanted) if data.nbytes > _COPY_BYTES else da.from_array(data, wanted)
     chunks = tuple(
         want if dim in CORE_DIMS or max(have) > 2 * want else have
         for dim, have, want in zip(variable.dims, data.chunks, wanted, strict=True)

@@ -19,6 +19,8 @@ STREAM_BYTES = 64_000_000
 WORKER_SHARE = 0.8
 # The Dask setting that says that the workers share this machine's budget, as under --workers.
 LOCAL_WORKERS = "dasksparse.local-workers"
+# The thread count that a budget chose, which the next budget may change, unlike a user's own.
+_OUR_THREADS = "dasksparse.budget-threads"
 
 
 def configure(*, memory: int | str | None = None, scratch: Any = None) -> dask.config.set:
@@ -35,8 +37,8 @@ def configure(*, memory: int | str | None = None, scratch: Any = None) -> dask.c
     settings: dict[str, Any] = {}
     if memory is not None:
         settings["dasksparse.memory"] = size = parse_memory(memory)
-        if dask.config.get("num_workers", None) is None:
-            settings["num_workers"] = affordable_threads(size, CPU_COUNT)
+        if dask.config.get("num_workers", None) in (None, dask.config.get(_OUR_THREADS, None)):
+            settings["num_workers"] = settings[_OUR_THREADS] = affordable_threads(size, CPU_COUNT)
     if scratch is not None:
         settings["dasksparse.scratch"] = str(scratch)
     return dask.config.set(settings)

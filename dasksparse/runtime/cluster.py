@@ -12,6 +12,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import dask
+import dask.threaded
 from dask.system import CPU_COUNT
 
 from dasksparse import model
@@ -48,6 +49,9 @@ def scheduler(
             count = model.check_integer("--workers", workers, 1, MAX_WORKERS)
             yield stack.enter_context(_local(count, threads))
         else:
+            if dask.config.get("scheduler", None) is None:
+                # Unless it is given the function itself, Dask imports distributed to seek a client.
+                stack.enter_context(dask.config.set(scheduler=dask.threaded.get))
             yield None
 
 

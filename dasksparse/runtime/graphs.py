@@ -16,10 +16,13 @@ import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
+import xxhash
 from dask.base import tokenize
 from dask.core import flatten
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Alias, Task, TaskRef
+
+from dasksparse.errors import DasksparseError
 
 SPILL = "spill-"
 WHOLE = "whole-"
@@ -38,6 +41,30 @@ def with_layer(source: Any, name: str, tasks: Iterable[Task]) -> HighLevelGraph:
         {**source.dask.layers, name: {task.key: task for task in tasks}},
         {**source.dask.dependencies, name: {source.name}},
     )
+
+
+def borrowed(array: np.ndarray, chunk: tuple[int, ...]) -> da.Array:
+    """As `da.from_array`, without its copy. A chunk that has changed by its turn is refused."""
+    chunks = da.core.normalize_chunks(chunk, array.shape)
+    views = [array[place] for place in da.core.slices_from_chunks(chunks)]
+    digests = [_digest(view) for view in views]
+    name = f"borrowed-{tokenize(digests, chunks, array.dtype)}"
+    keys = [(name, *index) for index in np.ndindex(*map(len, chunks))]
+    tasks = {k: Task(k, _unchanged, v, d) for k, v, d in zip(keys, views, digests, strict=True)}
+    return da.Array(tasks, name, chunks, dtype=array.dtype)
+
+
+def _digest(view: np.ndarray) -> bytes:
+    return xxhash.xxh3_128_digest(np.ascontiguousarray(view).reshape(-1).view(np.uint8).data)
+
+
+def _unchanged(view: np.ndarray, digest: bytes) -> np.ndarray:
+    if _digest(view) != digest:
+        raise DasksparseError(
+            "An array was changed after a lazy result was made from it. Compute the result first, "
+            "or pass a copy."
+        )
+    return view
 
 
 def optimized(graph: HighLevelGraph, keys: Iterable[Any]) -> dict[Any, Any]:
