@@ -47,6 +47,7 @@ def scheduler(
             yield client
         elif workers is not None:
             count = model.check_integer("--workers", workers, 1, MAX_WORKERS)
+            stack.enter_context(_quiet_client())  # The cluster's own silence ends before it does.
             yield stack.enter_context(_local(count, threads))
         else:
             if dask.config.get("scheduler", None) is None:
