@@ -17,11 +17,12 @@ _BAND_PIXELS = 2**20
 FEW_POINTS = 256
 
 
-def bands(nside: int, lmax: int) -> list[slice]:
-    """The rings in bands, each about 8 MB as pixels and as ring spectra, or at least 64 rings."""
-    height = max(64, _BAND_PIXELS // max(4 * nside, 2 * lmax))
-    count = 4 * nside - 1
-    return [slice(top, min(top + height, count)) for top in range(0, count, height)]
+def _bands(nside: int) -> Iterator[tuple[slice, slice]]:
+    """Northern bands of rings, each with its mirror image. The equator counts as northern."""
+    height, count = max(32, _BAND_PIXELS // (8 * nside)), 4 * nside - 1
+    for top in range(0, 2 * nside, height):
+        stop = min(top + height, 2 * nside)
+        yield slice(top, stop), slice(max(count - stop, 2 * nside), count - top)
 
 
 def cut(pieces: Sequence[np.ndarray], start: int, stop: int) -> np.ndarray:
@@ -69,19 +70,21 @@ def analyze(
     rings, components = healpix.rings(nside), len(pieces[0])
     edges, blanks = rings.edges, 0
     leg = np.empty((components, rings.theta.size, lmax + 1), np.complex128)
-    for band in bands(nside, lmax):
-        pixels = cut(pieces, edges[band.start], edges[band.stop])
-        blanks += band_to_leg(pixels, rings.take(band), lmax, threads, leg[:, band])[1]
+    for pair in _bands(nside):
+        halves = [cut(pieces, edges[b.start], edges[b.stop]) for b in pair if b.start < b.stop]
+        band, top = rings.take(np.r_[pair]).paired(), 2 * pair[0].start
+        pixels, out = np.concatenate(halves, -1), leg[:, top : top + band.theta.size]
+        blanks += band_to_leg(pixels, band, lmax, threads, out)[1]
     if not fill:
         refuse_blanks(blanks, components * edges[-1])
 
-    local = quadrature.is_local(nside, lmax)
+    local, theta = quadrature.is_local(nside, lmax), rings.paired().theta
     within = stopping if local else Stopping(0)
     # The coefficients of each block replace its ring spectra, which spares touching fresh memory.
     square = (components, lmax + 1, lmax + 1)
     alm, reports = leg[:, : lmax + 1] if local else np.empty(square, np.complex128), []
     for orders in sht.order_blocks(lmax):
-        block = quadrature.first_estimate(leg[:, :, orders.m], nside, orders, threads)
+        block = quadrature.first_estimate(leg[:, :, orders.m], theta, nside, orders, threads)
         reports.append(quadrature.refine(block, nside, orders, within, threads))
         alm[:, : orders.start, orders.m] = 0
         alm[:, orders.start :, orders.m] = block.swapaxes(1, 2)
@@ -152,7 +155,7 @@ def to_leg(tiles: Sequence[Sequence[np.ndarray]], theta: np.ndarray, threads: in
 
 def synthesize(tiles: Sequence[Sequence[np.ndarray]], nside: int, threads: int) -> np.ndarray:
     """The RING map of coefficients given as rows of tiles."""
-    rings = healpix.rings(nside)
+    rings = healpix.rings(nside).paired()
     return sht.leg_to_pixels(to_leg(tiles, rings.theta, threads), rings, threads)
 
 

@@ -24,6 +24,16 @@ class Rings(NamedTuple):
     def of(cls, theta: np.ndarray, nphi: np.ndarray, phi0: np.ndarray) -> "Rings":
         return cls(theta, nphi, phi0, np.concatenate([[0], np.cumsum(nphi, dtype=np.int64)]))
 
+    def paired(self) -> "Rings":
+        """The same pixels, with the rings listed first, last, second, last but one and so on.
+
+        A ring and its mirror image have one length, so ducc0 then plans one FFT for both.
+        """
+        count = np.arange(self.theta.size)
+        order = np.where(count % 2, count.size - 1 - count // 2, count // 2)
+        starts = np.append(self.edges[order], self.edges[-1])
+        return Rings(self.theta[order], self.nphi[order], self.phi0[order], starts)
+
     def holding(self, cells: slice) -> slice:
         """The rings that hold these pixels."""
         first, last = np.searchsorted(self.edges, [cells.start, cells.stop - 1], side="right")

@@ -73,7 +73,7 @@ def analyze_orders(
         piece = parcel.read(orders.start // sht.ORDERS_PER_BLOCK, np.complex128)
         piece = piece.reshape(components, band.stop - band.start, -1)
         leg[:, band, : piece.shape[2]] += piece
-    block = quadrature.first_estimate(leg, nside, orders, 1)
+    block = quadrature.first_estimate(leg, healpix.rings(nside).theta, nside, orders, 1)
     del leg
     report = quadrature.refine(block, nside, orders, stopping, 1)
     return [*(block[:, :, _within(row, orders.start)] for row in spans(sides)), report]

@@ -56,7 +56,7 @@ def quadrature_error(block: np.ndarray, nside: int, orders: Orders, threads: int
     """E·block: end effects in latitude and, for the lowest orders, aliasing near the poles."""
     theta, weights = virtual_rings(nside, orders.lmax)
     virtual = theta.size
-    short = healpix.rings(nside).take(np.r_[:_SHORT_RINGS, -_SHORT_RINGS:0])
+    short = healpix.rings(nside).take(np.r_[:_SHORT_RINGS, -_SHORT_RINGS:0]).paired()
     if orders.start == 0:
         theta = np.concatenate([theta, short.theta])
     leg = sht.block_to_leg(block, theta, orders, threads)
@@ -96,9 +96,11 @@ def _squared_norm(values: np.ndarray) -> float:
     return float(np.einsum("i,i->", parts, parts))  # np.dot would wake BLAS's own threads.
 
 
-def first_estimate(leg: np.ndarray, nside: int, orders: Orders, threads: int) -> np.ndarray:
+def first_estimate(
+    leg: np.ndarray, theta: np.ndarray, nside: int, orders: Orders, threads: int
+) -> np.ndarray:
     """a₀ for these orders, from their spectra on every ring."""
-    block = sht.leg_to_block(leg, healpix.rings(nside).theta, orders, threads)
+    block = sht.leg_to_block(leg, theta, orders, threads)
     block *= np.pi / (3 * nside**2)
     return block
 
