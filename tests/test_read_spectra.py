@@ -276,7 +276,7 @@ def test_camb_units_need_the_default_scale(text, header, plateau, units):
         ("ell Cl\n", {}, "no rows of numbers"),
         (b"PK\x03\x04rest", {}, "xlsx"),
         (b"\x01\x00\x00\x00\x00\x00\x02\xff" * 9, {}, "nor intact text"),
-        (gzip.compress(b"ell Cl\n2 1\n3 1\n")[:-9], {}, "truncated"),
+        (gzip.compress(b"ell Cl\n2 1\n3 1\n", mtime=0)[:-9], {}, "truncated"),
     ],
 )
 def test_refusals(text, content, options, message):
