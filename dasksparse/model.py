@@ -25,6 +25,10 @@ MAX_REALIZATIONS = 10_000_000
 MAX_CHUNKS = 2_000_000
 
 CORE_DIMS = ("cells", "ell", "m")
+# The dimensions that a list of λ or of other targets adds to a result.
+CHOICES = ("lam", "target")
+# Those of a polarised result: T, E, B, and the I, Q, U of its maps.
+FIELDS = ("field", "stokes")
 CHUNK_BYTES = 2**23
 _MAX_TILE = 640
 _CELL_IDS = "dasksparse-cell-ids"
@@ -166,6 +170,11 @@ def grid_of(sky: Any) -> Grid:
             "Keep the whole sky, with NaN where there are no data."
         )
     return Grid.from_npix(sky.sizes["cells"], ordering)
+
+
+def attrs_of(obj: xr.DataArray | xr.Dataset, *keys: str) -> dict[str, Any]:
+    """Those of these attrs that it has."""
+    return {key: obj.attrs[key] for key in keys if key in obj.attrs}
 
 
 def describe(obj: Any) -> str:

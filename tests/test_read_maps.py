@@ -19,8 +19,9 @@ from dasksparse import model
 from dasksparse.errors import DasksparseError, MissingInputError
 from dasksparse.io import files, pixels
 from dasksparse.io.alms import open_alm
-from dasksparse.io.inputs import input_files, input_kind
+from dasksparse.io.inputs import input_kind
 from dasksparse.io.maps import open_map
+from dasksparse.io.paths import input_files
 from dasksparse.io.spectra import read_spectrum
 from dasksparse.runtime.budget import configure
 

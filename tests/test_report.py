@@ -163,10 +163,20 @@ def test_of_many_values_of_lam_some_are_drawn_and_any_can_be_chosen():
     assert report(options=f"--select lam={labels[1]}").count("Regularized, λ") == 1
 
 
-def test_an_inpainted_field_shows_its_mask(pictures):
+@pytest.mark.parametrize(
+    "inputs",
+    [
+        "sky.fits --mask mask.fits",
+        "sky.fits --mask mask.npy --mask-ordering NESTED",
+        "sky.npy --ordering RING --mask mask.npy --mask-ordering NESTED",
+    ],
+)
+def test_an_inpainted_field_shows_its_mask(pictures, inputs):
     seen = np.arange(768) >= 192
     hp.write_map("mask.fits", seen, dtype=np.uint8)
-    page = report("inpaint sky.fits o.zarr --mask mask.fits --lam 0.1 --lmax 8")
+    np.save("mask.npy", hp.reorder(seen.astype(float), r2n=True))
+    np.save("sky.npy", PIXELS[0])
+    page = report(f"inpaint {inputs} o.zarr --lam 0.1 --lmax 8")
     assert "Inpainted field" in page.text
     assert page.table["converged"] == ["yes"]
     assert "masked pixels are grey" in page.captions[0]

@@ -1,6 +1,5 @@
 """`inpaint`."""
 
-import re
 from typing import Any
 
 import click
@@ -10,10 +9,10 @@ import dasksparse as dsp
 from dasksparse.cli import by_field, flags, inputs, weights
 from dasksparse.cli.flags import Location
 from dasksparse.cli.inputs import Given
-from dasksparse.cli.output import have_read
-from dasksparse.cli.regularize import report_fit, with_map
+from dasksparse.cli.regularize import MAP_FACTS, report_fit, with_map
 from dasksparse.cli.session import Session, computes
-from dasksparse.errors import DasksparseError
+from dasksparse.cli.sources import files_read
+from dasksparse.model import attrs_of
 from dasksparse.ops import inpainting
 
 
@@ -56,13 +55,12 @@ def inpaint(session: Session, **given: Any) -> None:
 
     Several files, or a quoted glob, make an ensemble.
     """
-    sources = [*given["source"], given["mask"], weights.beta_file(given)]
-    fit = session.store(given["output"], sources, lambda: _fit(given))
+    fit = session.store(given["output"], files_read(given), lambda: _fit(given))
     report_fit(session, fit.drop_dims("stokes", errors="ignore"), given["output"])
 
 
 def _fit(given: Given) -> xr.Dataset:
-    sky, mask, scalar = inputs.open_sky(given), _mask(given), given["scalar"]
+    sky, mask, scalar = inputs.open_sky(given), inputs.open_mask(given), given["scalar"]
     # Names and sizes for the options and, for --beta observed, the sky with zeros behind the mask.
     like = dsp.analyze(inpainting.zero_filled(sky, mask), given["lmax"], scalar=scalar)
     fit = dsp.inpaint(
@@ -74,19 +72,4 @@ def _fit(given: Given) -> xr.Dataset:
     )
     if given["save_map"]:
         fit = with_map(fit, sky, scalar=scalar)
-    facts = {key: sky.attrs[key] for key in ("nside", "ordering", "source") if key in sky.attrs}
-    return fit.assign_attrs(facts)
-
-
-def _mask(given: Given) -> xr.DataArray | None:
-    column, ordering = inputs.selection(given["mask_column"]), given["mask_ordering"]
-    if given["mask"] is None:
-        if column is not None or ordering is not None:
-            raise DasksparseError("--mask-column and --mask-ordering describe --mask. Give it too.")
-        return None
-    try:
-        mask = dsp.open_map(given["mask"], column=column, ordering=ordering)
-    except DasksparseError as error:
-        raise type(error)(re.sub("--(column|ordering)", r"--mask-\1", str(error))) from None
-    have_read(f"the mask {mask.attrs.get('source', given['mask'])}")
-    return mask
+    return fit.assign_attrs(attrs_of(sky, *MAP_FACTS))

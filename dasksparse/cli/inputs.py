@@ -1,5 +1,6 @@
 """Reading what a command's options name."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -43,6 +44,20 @@ def open_sky(given: Given) -> xr.DataArray:
     if given.get("remove"):
         sky = dsp.remove_dipole(sky) if given["remove"] == "dipole" else dsp.remove_monopole(sky)
     return dsp.fill_blanks(sky) if given.get("blank") == "zero" else sky
+
+
+def open_mask(given: Given) -> xr.DataArray | None:
+    column, ordering = selection(given.get("mask_column")), given.get("mask_ordering")
+    if given.get("mask") is None:
+        if column is not None or ordering is not None:
+            raise DasksparseError("--mask-column and --mask-ordering describe --mask. Give it too.")
+        return None
+    try:
+        mask = dsp.open_map(given["mask"], column=column, ordering=ordering)
+    except DasksparseError as error:
+        raise type(error)(re.sub("--(column|ordering)", r"--mask-\1", str(error))) from None
+    have_read(f"the mask {mask.attrs.get('source', given['mask'])}")
+    return mask
 
 
 def open_coefficients(given: Given) -> xr.DataArray:

@@ -10,11 +10,16 @@ import dasksparse as dsp
 from dasksparse.cli import by_field, flags, inputs, output, tables, weights
 from dasksparse.cli.flags import Location, numbers_option, target_option
 from dasksparse.cli.inputs import Given
-from dasksparse.cli.session import Session, check_not_input, computes
+from dasksparse.cli.session import Session, computes
+from dasksparse.cli.sources import files_read
 from dasksparse.errors import DasksparseError
 from dasksparse.io.csv import write_csv
-from dasksparse.io.paths import input_files
+from dasksparse.io.outputs import check_not_input
+from dasksparse.model import attrs_of
 from dasksparse.ops.regularization import METHODS, RULES, SCALES, one_rule
+
+# What a fit records of the map that it came from.
+MAP_FACTS = ("nside", "ordering", "source")
 
 
 @click.command()
@@ -62,8 +67,7 @@ def regularize(session: Session, **given: Any) -> None:
 
 def regularized(session: Session, given: Given) -> xr.Dataset:
     one_rule({rule: given.get(rule) for rule in RULES}, given["method"])
-    sources = [*given["source"], given.get("noise"), weights.beta_file(given)]
-    return session.store(given["output"], sources, lambda: _fit(given))
+    return session.store(given["output"], files_read(given), lambda: _fit(given))
 
 
 def _fit(given: Given) -> xr.Dataset:
@@ -89,8 +93,7 @@ def _fit(given: Given) -> xr.Dataset:
     fit = fit.assign({name: each.reset_coords(drop=True) for name, each in errors.items()})
     if given.get("save_map"):
         fit = with_map(fit, sky, scalar=scalar)
-    facts = {key: sky.attrs[key] for key in ("nside", "ordering", "source") if key in sky.attrs}
-    return fit.assign_attrs(facts)
+    return fit.assign_attrs(attrs_of(sky, *MAP_FACTS))
 
 
 def with_map(fit: xr.Dataset, like: xr.DataArray, *, scalar: bool = False) -> xr.Dataset:
@@ -109,11 +112,7 @@ def _noise(given: Given, alm: xr.DataArray) -> xr.DataArray | None:
 
 def report_fit(session: Session, fit: xr.Dataset, path: str, **more: Any) -> None:
     scalars = tables.scalars(fit).compute()
-    facts = {
-        key: fit.attrs[key]
-        for key in ("method", "scale", "lmax", "nside", "units", "frame", "source")
-        if key in fit.attrs
-    }
+    facts = attrs_of(fit, "method", "scale", "lmax", "nside", "units", "frame", "source")
     record = {
         "output": path,
         **more,
@@ -143,11 +142,11 @@ def frontier(session: Session, **given: Any) -> None:
     the frontier of the field that was observed.
     """
     given["source"] = (given["source"],)
-    path, sources = given["output"], [*given["source"], given["noise"], weights.beta_file(given)]
+    path, sources = given["output"], files_read(given)
     if path is None:
         curve = _frontier(given).compute()
     elif path.lower().endswith(".csv"):
-        check_not_input(path, [file for each in sources if each for file in input_files(each)])
+        check_not_input(path, sources)
         curve = write_csv(_frontier(given), path, overwrite=session.overwrite)
     else:
         curve = session.store(path, sources, lambda: _frontier(given)).compute()

@@ -8,14 +8,15 @@ import click
 import xarray as xr
 
 import dasksparse as dsp
-from dasksparse.cli import flags, inputs, weights
+from dasksparse.cli import flags, inputs
 from dasksparse.cli.flags import Location
 from dasksparse.cli.inputs import Given
-from dasksparse.cli.session import Session, check_not_input, computes
-from dasksparse.errors import DasksparseError, MissingInputError, OutputExistsError
-from dasksparse.io.inputs import format_of, input_kind
+from dasksparse.cli.session import Session, computes
+from dasksparse.cli.sources import files_read
+from dasksparse.errors import DasksparseError, MissingInputError
+from dasksparse.io.inputs import input_kind
 from dasksparse.io.job import fingerprint
-from dasksparse.io.paths import input_files
+from dasksparse.io.outputs import check_file_free, check_not_input
 from dasksparse.ops.inpainting import zero_filled
 from dasksparse.plot import page, sections, tables
 from dasksparse.runtime import files
@@ -45,11 +46,7 @@ def check_output(path: str, store: str, *, overwrite: bool) -> None:
     if not path.lower().endswith((".html", ".htm")):
         raise DasksparseError(f"A report is a web page. Name it .html, not {path}.")
     check_not_input(path, [store])
-    location = files.resolve(path)
-    if files.exists(location) and not (overwrite and files.filesystem(location).isfile(location)):
-        raise OutputExistsError(
-            f"{path} exists. Choose another name, or replace a page with --overwrite."
-        )
+    check_file_free(path, overwrite=overwrite)
 
 
 def written_by(path: str) -> str | None:
@@ -99,8 +96,7 @@ def _observed(fit: xr.Dataset, store: str) -> tuple[xr.DataArray | None, str]:
 
 def _doubt(given: Given, recorded: str, store: str) -> str:
     """Why the files that the store names cannot be taken for the ones that it was made from."""
-    named = [given["source"], given.get("mask"), given.get("noise"), weights.beta_file(given)]
-    paths = [files.resolve(path) for each in named if each for path in input_files(each)]
+    paths = files_read(given)
     # A store may come from anyone, so its word alone never opens a connection somewhere new.
     if any(files.is_url(path) and _bucket(path) != _bucket(store) for path in paths):
         return "The input is at a URL, which is opened only if the store is in the same bucket."
@@ -123,9 +119,6 @@ def _reopened(given: Given) -> xr.DataArray:
 
 def _masked(sky: xr.DataArray, given: Given) -> xr.DataArray:
     """The map, blank wherever inpainting did not see it."""
-    column, bare = inputs.selection(given.get("mask_column")), format_of(given["mask"]) == "npy"
-    mask = dsp.open_map(
-        given["mask"], column=column, ordering=given.get("ordering") if bare else None
-    )
+    mask = inputs.open_mask(given)
     seen = zero_filled(sky.copy(data=sky.notnull().data.astype(float)), mask)
     return zero_filled(sky, mask).where(seen.variable > 0)

@@ -13,12 +13,14 @@ import dask
 import xarray as xr
 
 from dasksparse.cli import output
-from dasksparse.errors import DasksparseError, OutputExistsError
+from dasksparse.errors import DasksparseError
 from dasksparse.io import export, writer
 from dasksparse.io.inputs import input_kind
 from dasksparse.io.job import Job, fingerprint
-from dasksparse.io.paths import input_files
+from dasksparse.io.outputs import check_not_input
+from dasksparse.io.paths import resolved_inputs
 from dasksparse.io.store import open_store
+from dasksparse.model import attrs_of
 from dasksparse.runtime import cluster, files
 from dasksparse.runtime.budget import configure
 from dasksparse.runtime.execute import check_visible, progress_bars
@@ -67,7 +69,7 @@ class Session:
             raise DasksparseError(
                 f"This command writes a Zarr store, not {path}. Name it .zarr, and then use export."
             )
-        sources = _expanded(inputs)
+        sources = resolved_inputs(inputs)
         given = {k: v for k, v in self.parameters.items() if v not in (None, ()) and k != "output"}
         attrs = {
             "command": self.command,
@@ -94,7 +96,7 @@ class Session:
 
     def export(self, path: str, inputs: Sequence[Any], build: Callable[[], Any], **how: Any) -> Any:
         """Build a map or coefficients, write them as FITS, and return them."""
-        sources = _expanded(inputs)
+        sources = resolved_inputs(inputs)
         check_not_input(path, sources)
         with configure(scratch=os.path.dirname(files.resolve(path))):
             result = build()
@@ -115,11 +117,7 @@ class Session:
 
     def report_written(self, result: xr.DataArray, path: str, **more: Any) -> None:
         sizes = ", ".join(f"{dim}: {size:,}" for dim, size in result.sizes.items())
-        facts = {
-            key: result.attrs[key]
-            for key in ("nside", "ordering", "seed", "units", "frame")
-            if key in result.attrs
-        }
+        facts = attrs_of(result, "nside", "ordering", "seed", "units", "frame")
         if "ell" in result.dims:
             facts["lmax"] = result.sizes["ell"] - 1
         record = {"output": path, "kind": result.name, "sizes": dict(result.sizes), **facts, **more}
@@ -131,23 +129,12 @@ def is_fits(path: str) -> bool:
     return path.lower().removesuffix(".gz").endswith((".fits", ".fit", ".fts"))
 
 
-def check_not_input(path: str, sources: Sequence[str]) -> None:
-    """Refuse to write a file over an input, or into an input store."""
-    target = f"{files.resolve(path)}/"
-    if any(target.startswith(f"{files.resolve(source)}/") for source in sources):
-        raise OutputExistsError(f"The output {path} would change the input. Choose another output.")
-
-
 def _spelling(parameter: str) -> str:
     return (
         "the input"
         if parameter == "source"
         else f"--{parameter.removeprefix('to_').replace('_', '-')}"
     )
-
-
-def _expanded(inputs: Sequence[Any]) -> list[str]:
-    return [files.resolve(path) for each in inputs if each for path in input_files(each)]
 
 
 def computes(command: Callable[..., Any]) -> Callable[..., Any]:
@@ -179,11 +166,11 @@ def computes(command: Callable[..., Any]) -> Callable[..., Any]:
 def _read_by_workers(given: Mapping[str, Any]) -> list[str]:
     """The maps, coefficients and stores. Spectra and other tables are read by this process."""
     source = given.get("source") or ()
-    sources = _expanded([source] if isinstance(source, str) else source)
+    sources = resolved_inputs([source] if isinstance(source, str) else source)
     with suppress(DasksparseError):  # The command itself says what is wrong with its input.
         if sources and input_kind(sources) == "spectrum":
             sources = []
-    return list(filter(files.exists, [*sources, *_expanded([given.get("extend")])]))
+    return list(filter(files.exists, [*sources, *resolved_inputs([given.get("extend")])]))
 
 
 def _introduce(client: Any) -> None:

@@ -12,9 +12,11 @@ from dasksparse.cli.flags import Location
 from dasksparse.cli.inputs import Given
 from dasksparse.cli.output import values_of
 from dasksparse.cli.session import Session, computes, options
+from dasksparse.cli.sources import files_read
 from dasksparse.errors import DasksparseError, MissingInputError
 from dasksparse.io.inputs import input_kind, refuse_option
 from dasksparse.io.store import is_store
+from dasksparse.model import attrs_of
 from dasksparse.runtime import files
 from dasksparse.studies.isotropy import METHODS
 from dasksparse.studies.simulation import DISTRIBUTIONS, checked_count, checked_seed
@@ -50,10 +52,6 @@ _study_options = options(
     weights.beta_option,
     _simulation_options,
 )
-
-
-def _sources(given: Given) -> list[Any]:
-    return [*given["source"], given["beam"], given["noise"], weights.beta_file(given)]
 
 
 def _sky_model(given: Given) -> dict[str, Any]:
@@ -101,7 +99,7 @@ def simulate(session: Session, **given: Any) -> None:
         return _simulated(given, numbers, seed, given["nside"])
 
     session.report_written(
-        session.deliver(given["output"], _sources(given), build), given["output"]
+        session.deliver(given["output"], files_read(given), build), given["output"]
     )
 
 
@@ -137,7 +135,7 @@ def _run(
         )
 
     return session.store(
-        path, [*_sources(given), None if in_place else old], build, replace=in_place
+        path, [*files_read(given), None if in_place else old], build, replace=in_place
     )
 
 
@@ -154,11 +152,7 @@ def _study_source(given: Given, seed: int) -> tuple[Any, dict[str, Any]]:
 
 
 def _record(result: xr.Dataset, path: str) -> dict[str, Any]:
-    facts = {
-        key: result.attrs[key]
-        for key in ("method", "realizations", "seed", "lmax", "units")
-        if key in result.attrs
-    }
+    facts = attrs_of(result, "method", "realizations", "seed", "lmax", "units")
     return {"output": path, **facts, **values_of(result)}
 
 

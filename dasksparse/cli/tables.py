@@ -45,7 +45,7 @@ def fit_table(fit: xr.Dataset) -> list[str]:
     """The paper's Table 1, with a column for each λ or field, and means over a large ensemble."""
     units = fit.attrs.get("units")
     lines = [f"In {units}, and the discrepancy in {model.squared(units)}."] if units else []
-    for dim in [dim for dim in fit.dims if dim not in ("lam", "target", "field", "stokes")]:
+    for dim in [dim for dim in fit.dims if dim not in (*model.CHOICES, *model.FIELDS)]:
         if fit.sizes[dim] > 1:
             lines.append(f"Means over {fit.sizes[dim]:,} values of {dim}.")
         fit = fit.reset_coords().mean([dim], keep_attrs=True)

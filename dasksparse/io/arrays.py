@@ -14,6 +14,7 @@ from dasksparse.errors import DasksparseError
 from dasksparse.io import conventions as names
 from dasksparse.io.coefficients import Packing, checked
 from dasksparse.io.columns import grid_for
+from dasksparse.kernels.fields import unpack
 from dasksparse.model import CORE_DIMS, Labels
 from dasksparse.runtime.budget import Budget
 from dasksparse.runtime.intake import tiled
@@ -123,11 +124,7 @@ def _packing(size: int, lmax: Any, mmax: Any) -> Packing:
 def _unpack(packed: np.ndarray, packing: Packing) -> np.ndarray:
     single = packed.dtype.char in "fF"
     packed = np.ma.filled(packed.astype(np.complex128, copy=False), np.nan)
-    size = packing.lmax + 1
-    square = np.zeros((*packed.shape[:-1], size, size), np.complex128)
-    for m in range(packing.mmax + 1):
-        square[..., m:, m] = packed[..., packing.row(m, m) : packing.row(size, m)]
-    return checked("The array", square, 0, 0, single)
+    return checked("The array", unpack(packed, packing.lmax), 0, 0, single)
 
 
 def to_healpy(alm: xr.DataArray | xr.Dataset) -> np.ndarray:

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from dasksparse.errors import DasksparseError
+from dasksparse.kernels.healpix import UNSEEN
 
-UNSEEN = -1.6375e30
 COLUMN = "--column (column= in Python)"
 HDU = "--hdu (hdu= in Python)"
 INTERPOLATE = "--interpolate (interpolate=True in Python)"

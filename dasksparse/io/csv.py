@@ -4,20 +4,16 @@ from typing import Any
 
 import xarray as xr
 
-from dasksparse.errors import OutputExistsError
+from dasksparse.io.outputs import check_file_free
 from dasksparse.runtime import files
 
 
 def write_csv(result: xr.Dataset, path: Any, *, overwrite: bool = False) -> xr.Dataset:
     """Write one row for each entry of the result's dimensions, and return the result, computed."""
-    location = files.resolve(path)
-    if files.exists(location) and not (overwrite and files.filesystem(location).isfile(location)):
-        raise OutputExistsError(
-            f"{path} exists. Choose another name, or replace a file with --overwrite."
-        )
+    check_file_free(path, overwrite=overwrite)
     result = result.compute()
     rows = result.to_dataframe().reset_index().map(_as_text).rename(columns=_as_text)
-    files.put(location, [rows.to_csv(index=False).encode()])
+    files.put(files.resolve(path), [rows.to_csv(index=False).encode()])
     return result
 
 

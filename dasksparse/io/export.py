@@ -18,10 +18,12 @@ from dask.highlevelgraph import HighLevelGraph
 
 from dasksparse import model
 from dasksparse._version import __version__
-from dasksparse.errors import DasksparseError, OutputExistsError
+from dasksparse.errors import DasksparseError
 from dasksparse.io.coefficients import Packing, checked, fits_index
-from dasksparse.io.conventions import UNSEEN, frame_of, listed
+from dasksparse.io.conventions import frame_of, listed
 from dasksparse.io.fits import BLOCK
+from dasksparse.io.outputs import check_file_free
+from dasksparse.kernels.healpix import UNSEEN
 from dasksparse.model import Labels
 from dasksparse.runtime import intake
 from dasksparse.runtime.execute import check_visible, execute
@@ -103,14 +105,14 @@ def _staged(path: Any, overwrite: bool) -> Iterator[Path]:
     partial = target.with_name(f".{target.name[:100]}.{uuid.uuid4().hex[:12]}.partial")
     packed = partial.with_suffix(".gz")
     try:
-        _check_target(target, overwrite)
+        check_file_free(target, overwrite=overwrite)
         target.parent.mkdir(parents=True, exist_ok=True)
         yield partial
         if compress := os.fspath(path).lower().endswith(".gz"):
             with open(partial, "rb") as plain, open(packed, "xb") as raw:  # noqa: SIM117
                 with gzip.GzipFile("", "wb", 1, raw, mtime=0) as stream:
                     shutil.copyfileobj(plain, stream)
-        _check_target(target, overwrite)
+        check_file_free(target, overwrite=overwrite)
         os.replace(packed if compress else partial, target)
     except OSError as error:
         if isinstance(error, DasksparseError):
@@ -122,15 +124,6 @@ def _staged(path: Any, overwrite: bool) -> Iterator[Path]:
     finally:
         for leftover in filter(os.path.lexists, (partial, packed)):
             leftover.unlink()
-
-
-def _check_target(target: Path, overwrite: bool) -> None:
-    if target.exists() and not target.is_file():
-        raise OutputExistsError(f"{target} exists, and is not a regular file. Choose another name.")
-    if target.exists() and not overwrite:
-        raise OutputExistsError(
-            f"{target} exists. Choose another name, or give --overwrite (overwrite=True in Python)."
-        )
 
 
 def _plan_map(sky: xr.DataArray, real: str, stream: Any) -> list[Any]:

@@ -16,8 +16,6 @@ from dasksparse.io.tables import read_text
 from dasksparse.model import MAX_LMAX
 from dasksparse.runtime.files import is_url
 
-__all__ = ["format_of", "input_files", "input_kind", "refuse_option"]
-
 
 def input_kind(source: Source) -> str:
     """ "map", "alm" or "spectrum". The first file speaks for a list or a glob.

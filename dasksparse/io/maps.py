@@ -9,7 +9,7 @@ import xarray as xr
 from dasksparse.errors import DasksparseError
 from dasksparse.io import conventions as names
 from dasksparse.io.columns import choose_columns, grid_for
-from dasksparse.io.conventions import UNSEEN, key, shown
+from dasksparse.io.conventions import key, shown
 from dasksparse.io.datasets import dataset_map
 from dasksparse.io.fields import Fields, ensemble
 from dasksparse.io.files import Column, File
@@ -18,6 +18,7 @@ from dasksparse.io.inputs import format_of, input_kind, refuse_option
 from dasksparse.io.npy import read_npy
 from dasksparse.io.paths import Source, input_files, is_ensemble
 from dasksparse.io.pixels import PixelReader
+from dasksparse.kernels.healpix import UNSEEN
 from dasksparse.model import Grid, Labels
 
 _INDEX_NAMES = ("pixel", "pix", "ipix", "pixels", "hpx", "hpix", "healpix", "index", "cellids")

@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Sequence
+from typing import Any
 
 from dasksparse.errors import DasksparseError, OutputExistsError
 from dasksparse.io import layout
@@ -36,6 +37,13 @@ def check_place(output: str, inputs: Sequence[str]) -> None:
             )
 
 
+def check_not_input(path: str, inputs: Sequence[str]) -> None:
+    """Refuse to write a file over an input, or into an input store."""
+    target = f"{_canonical(files.resolve(path))}/"
+    if any(target.startswith(f"{_canonical(files.resolve(each))}/") for each in inputs):
+        raise OutputExistsError(f"The output {path} would change the input. Choose another output.")
+
+
 def _canonical(location: str) -> str:
     """One spelling for all the names of a protocol, such as s3:// and s3a://."""
     if not files.is_url(location):
@@ -65,11 +73,24 @@ def check_free(output: str, *, overwrite: bool) -> None:
             "choose another output, or remove it yourself."
         )
     if not overwrite:
-        raise OutputExistsError(
-            f"{output} exists. Choose another output, or replace it with --overwrite "
-            "(overwrite=True in Python)."
-        )
+        raise _exists(output)
     check_only_store(output)
+
+
+def check_file_free(path: Any, *, overwrite: bool) -> None:
+    """Refuse to write a single file where something is, unless that is a file and may go."""
+    location = files.resolve(path)
+    if files.exists(location) and not files.filesystem(location).isfile(location):
+        raise OutputExistsError(f"{path} exists, and is not a regular file. Choose another name.")
+    if files.exists(location) and not overwrite:
+        raise _exists(path)
+
+
+def _exists(output: Any) -> OutputExistsError:
+    return OutputExistsError(
+        f"{output} exists. Choose another output, or replace it with --overwrite "
+        "(overwrite=True in Python)."
+    )
 
 
 def check_only_store(output: str) -> None:

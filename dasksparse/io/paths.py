@@ -8,7 +8,7 @@ from typing import Any, cast
 
 from dasksparse.errors import DasksparseError, MissingInputError
 from dasksparse.io.layout import is_unfinished
-from dasksparse.runtime.files import is_url
+from dasksparse.runtime.files import is_url, resolve
 
 Source = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 
@@ -28,6 +28,11 @@ def input_files(source: Source) -> list[str]:
     if not entries:
         raise DasksparseError("The list of input files is empty. Give at least one path.")
     return [path for entry in entries for path in _expand(_text(entry))]
+
+
+def resolved_inputs(sources: Sequence[Source | None]) -> list[str]:
+    """All that these sources name, with links followed. None among them is skipped."""
+    return [resolve(path) for each in sources if each for path in input_files(each)]
 
 
 def _text(path: Any) -> str:

@@ -176,10 +176,11 @@ def pack(alm: np.ndarray) -> np.ndarray:
 
 
 def unpack(packed: np.ndarray, lmax: int) -> np.ndarray:
-    """healpy's layout to (…, ell, m)."""
+    """healpy's layout, with any mmax, to (…, ell, m)."""
     alm = np.zeros((*packed.shape[:-1], lmax + 1, lmax + 1), np.complex128)
     for m, place in _columns(lmax + 1):
-        alm[..., m:, m] = packed[..., place]
+        if place.start < packed.shape[-1]:
+            alm[..., m:, m] = packed[..., place]
     return alm
 
 

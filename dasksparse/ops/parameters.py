@@ -10,12 +10,10 @@ import xarray as xr
 
 from dasksparse import model, variables
 from dasksparse.errors import DasksparseError
-from dasksparse.model import Labels
+from dasksparse.model import CHOICES, Labels
 from dasksparse.ops.norms import checked_degrees
 from dasksparse.runtime.blocks import apply
 
-# The dimensions that a list of λ or of other targets adds to a result.
-CHOICES = ("lam", "target")
 _NOT_SPECTRA = ("norm", "norm_observed", "norm_regularized", "beta")
 
 

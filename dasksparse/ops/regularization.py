@@ -70,7 +70,7 @@ def regularize(
     model.check_choice("method", method, METHODS)
     given = dict(zip(RULES, (lam, sigma, kappa, sparsity, degrees, noise), strict=True))
     rule = one_rule(given, method)
-    parameters.check_free(labels, "lam", "target")
+    parameters.check_free(labels, *model.CHOICES)
     Budget.current().require("Regularization", STREAM_BYTES / 2)
     weights, labels = parameters.matched("beta", parameters.weights(beta, lmax), tiles, labels)
     target, labels = parameters.matched(

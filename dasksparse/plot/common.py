@@ -8,6 +8,8 @@ import xarray as xr
 
 from dasksparse import model
 from dasksparse.errors import DasksparseError
+from dasksparse.model import CHOICES
+from dasksparse.runtime.intake import check_not_empty
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -17,8 +19,6 @@ Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)
 # Okabe and Ito's colours, which stay distinct for colour-blind readers.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
 INK, GREY = "#222222", "#8c8c8c"
-# The dimensions along which one field has several values of λ.
-CHOICES = ("lam", "target")
 
 
 class NoFigureError(DasksparseError):
@@ -111,9 +111,8 @@ def holding(result: Any, names: Sequence[str], maker: str) -> xr.Dataset:
 def one_field(obj: Labelled, keep: Iterable[Hashable]) -> Labelled:
     """`obj` with no dimensions but those in `keep`. Others must have length one."""
     keep = set(keep)
+    check_not_empty(obj)
     for dim, size in obj.sizes.items():
-        if size == 0:
-            raise DasksparseError(f"The dimension {dim!r} is empty. Check the selection.")
         if size > 1 and dim not in keep:
             raise DasksparseError(
                 f"A figure shows one field, and this has {size:,} along {dim!r}. Choose one, for "

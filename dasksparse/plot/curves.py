@@ -7,10 +7,11 @@ import xarray as xr
 
 from dasksparse import model
 from dasksparse.errors import DasksparseError
+from dasksparse.model import CHOICES
 from dasksparse.ops import frontiers
 from dasksparse.ops.norms import as_norms
 from dasksparse.plot import common
-from dasksparse.plot.common import CHOICES, GREY, INK, NoFigureError
+from dasksparse.plot.common import GREY, INK, NoFigureError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -11,12 +11,13 @@ import numpy as np
 import xarray as xr
 
 from dasksparse import model
+from dasksparse.model import CHOICES, FIELDS
 from dasksparse.ops import spin
 from dasksparse.ops.synthesis import synthesize
 from dasksparse.plot import curves, skies, studies, tables
-from dasksparse.plot.common import CHOICES, NoFigureError, printable
+from dasksparse.plot.common import NoFigureError, printable
 from dasksparse.plot.projection import has_blanks, image
-from dasksparse.plot.tables import FIELDS, Table
+from dasksparse.plot.tables import Table
 from dasksparse.runtime.intake import pick
 from dasksparse.studies.isotropy import verdict
 

@@ -9,10 +9,10 @@ import numpy as np
 import xarray as xr
 
 from dasksparse import model
-from dasksparse.plot.common import CHOICES, pretty_units, printable
+from dasksparse.model import CHOICES, FIELDS
+from dasksparse.plot.common import pretty_units, printable
 from dasksparse.variables import SCHEMA
 
-FIELDS = ("field", "stokes")
 _MOST_ACROSS, _MOST_DOWN = 5, 40
 _TITLES = {
     "lam": "λ",

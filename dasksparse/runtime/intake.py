@@ -44,7 +44,7 @@ def _restore(obj: xr.DataArray, dims: Sequence[str]) -> xr.DataArray:
     return obj.expand_dims([dim for dim in dims if dim in obj.coords and not obj[dim].ndim])
 
 
-def check_not_empty(obj: xr.DataArray) -> None:
+def check_not_empty(obj: xr.DataArray | xr.Dataset) -> None:
     for dim, size in obj.sizes.items():
         if not size:
             raise DasksparseError(f"The dimension {dim!r} is empty. Check the selection.")

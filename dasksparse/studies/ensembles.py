@@ -62,7 +62,7 @@ class Source:
 
     @classmethod
     def _of_ensemble(cls, fields: xr.DataArray, realizations: Any, lmax: Any) -> "Source":
-        attrs = {key: fields.attrs[key] for key in ("seed", "distribution") if key in fields.attrs}
+        attrs = model.attrs_of(fields, "seed", "distribution")
         count = fields.sizes["realization"]
         if realizations is not None:
             count = model.check_integer("realizations of this ensemble", realizations, 1, count)
@@ -132,7 +132,7 @@ def as_ensemble(source: Any) -> Any:
     if is_spectrum(source):
         return source
     lead = Labels.of(source).dims
-    renamable = len(lead) == 1 and lead[0] not in ("field", "band", *parameters.CHOICES)
+    renamable = len(lead) == 1 and lead[0] not in ("field", "band", *model.CHOICES)
     if not {"ell", "cells"} & set(source.dims) or not ("realization" in lead or renamable):
         raise DasksparseError(
             "A study needs a spectrum, or coefficients or maps with a `realization` dimension, "
