@@ -19,6 +19,7 @@ from dasksparse import model
 from dasksparse.errors import DasksparseError, MissingInputError
 from dasksparse.io import files, pixels
 from dasksparse.io.alms import open_alm
+from dasksparse.io.fits import _parse_card
 from dasksparse.io.inputs import input_kind
 from dasksparse.io.maps import open_map
 from dasksparse.io.paths import input_files
@@ -459,3 +460,19 @@ def test_a_gzip_map_must_fit_in_the_budget(path):
         open_map(path)
         with pytest.raises(DasksparseError, match=r"compressed.*--memory"):
             open_map(packed)
+
+
+@given(
+    st.booleans()
+    | st.integers(-(2**63), 2**63)
+    | st.floats(allow_nan=False, allow_infinity=False)
+    | st.text("AT1./' =", max_size=20),
+    st.text("T1/ ", max_size=10),
+)
+@settings(max_examples=300)
+def test_a_header_card_has_the_value_that_astropy_reads(value, comment):
+    image = fits.Card("KEY", value, comment).image
+    expected = fits.Card.fromstring(image).value
+    expected = expected.strip() if isinstance(expected, str) else expected
+    keyword, ours = _parse_card(image)
+    assert (keyword, ours, type(ours)) == ("KEY", expected, type(expected))

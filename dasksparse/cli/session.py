@@ -153,6 +153,8 @@ def computes(command: Callable[..., Any]) -> Callable[..., Any]:
         name = click.get_current_context().command_path.partition(" ")[2]
         with ExitStack() as stack:
             client = stack.enter_context(cluster.scheduler(scheduler, workers, threads, memory))
+            # Left to choose, Dask imports distributed to look for a cluster.
+            stack.enter_context(dask.config.set({"array.rechunk.method": "tasks"}))
             if client:
                 _introduce(client)
                 check_visible(_read_by_workers(own))

@@ -27,6 +27,12 @@ _MAX_HDUS = 10_000
 _NUMBERS = {"B": "u1", "I": ">i2", "J": ">i4", "K": ">i8", "E": ">f4", "D": ">f8", "L": "S1"}
 _OTHER_BYTES = {"A": 1, "X": 1 / 8, "C": 8, "M": 16, "P": 8, "Q": 16}
 _PIXELS = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
+# Most headers hold nothing else, and so spare a command the import of astropy.
+_PLAIN_VALUE = re.compile(
+    r" *(?:'(?P<text>[^']*)'|(?P<flag>[TF])|(?P<whole>[+-]?\d+)"
+    r"|(?P<real>[+-]?\d+\.\d*(?:E[+-]?\d+)?)) *(?:/.*)?"
+)
+_READ_AS: dict[str, Any] = {"text": str.strip, "flag": "T".__eq__, "whole": int, "real": float}
 _SPECTRUM_COLUMN = re.compile(r"gradient|curl|(cl|dl|c?ell|dell|bl)?(tt|ee|bb|te)|[cdb](l|ell)")
 
 
@@ -189,17 +195,24 @@ def _read_header(stream: Any, first: bool) -> dict[str, Any] | None:
 
 @functools.lru_cache(maxsize=4096)  # The files of an ensemble share nearly all their cards.
 def _parse_card(image: str) -> tuple[str, Any] | None:
+    keyword, _, rest = _ascii(image).partition("=")
+    plain = _PLAIN_VALUE.fullmatch(rest)
+    kind = plain.lastgroup if plain else None
+    value = _READ_AS[kind](plain[kind]) if plain and kind else _unusual_value(rest)
+    return None if value is None else (keyword.strip().upper(), value)
+
+
+def _unusual_value(text: str) -> Any:
     from astropy.io import fits
 
-    keyword, _, rest = _ascii(image).partition("=")
     with warnings.catch_warnings(action="ignore"):
         try:
-            value = fits.Card.fromstring(f"KEYWORD = {rest.lstrip()}").value
+            value = fits.Card.fromstring(f"KEYWORD = {text.lstrip()}").value
         except (fits.VerifyError, ValueError):
-            value = rest.partition("/")[0].strip(" '\"")
+            value = text.partition("/")[0].strip(" '\"")
     if isinstance(value, fits.card.Undefined):
         return None
-    return keyword.strip().upper(), value.strip() if isinstance(value, str) else value
+    return value.strip() if isinstance(value, str) else value
 
 
 def _ascii(image: str) -> str:
