@@ -159,6 +159,14 @@ def synthesize(tiles: Sequence[Sequence[np.ndarray]], nside: int, threads: int) 
     return sht.leg_to_pixels(to_leg(tiles, rings.theta, threads), rings, threads)
 
 
+def cells_of(leg: np.ndarray, nside: int, cells: slice) -> np.ndarray:
+    """A run of RING pixels, from the spectra of the rings that hold it."""
+    rings = healpix.rings(nside)
+    band = rings.holding(cells)
+    pixels, offset = sht.leg_to_pixels(leg, rings.take(band), 1), rings.edges[band.start]
+    return pixels[:, cells.start - offset : cells.stop - offset]
+
+
 def _columns(size: int) -> Iterator[tuple[int, slice]]:
     """Each order m with its place in healpy's packed layout."""
     for m in range(size):

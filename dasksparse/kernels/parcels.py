@@ -140,14 +140,13 @@ def map_chunk(
     blocks: Sequence[Parcel], number: int, cells: slice, geometry: Geometry, lead: tuple
 ) -> np.ndarray:
     """One chunk of a RING map from the parcels of `synthesize_orders`."""
-    band, rings = geometry.band_of(cells), healpix.rings(geometry.nside)
+    band = geometry.band_of(cells)
     shape = (geometry.components, band.stop - band.start)
     leg = np.zeros((*shape, geometry.reach(band) + 1), np.complex128)
     for parcel, orders in zip(blocks, sht.order_blocks(geometry.lmax), strict=True):
         piece = parcel.read(number, np.complex128).reshape(*shape, -1)
         leg[:, :, orders.start : orders.start + piece.shape[2]] = piece
-    pixels, offset = sht.leg_to_pixels(leg, rings.take(band), 1), rings.edges[band.start]
-    return pixels[:, cells.start - offset : cells.stop - offset].reshape(*lead, -1)
+    return fields.cells_of(leg, geometry.nside, cells).reshape(*lead, -1)
 
 
 def scatter(

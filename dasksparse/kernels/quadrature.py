@@ -20,8 +20,10 @@ _SHORT_RINGS = 64  # real, at each pole: those that alias
 _MIN_NSIDE = 64
 # An update this small, relative to the coefficients, is rounding.
 _NEGLIGIBLE = 1e-15
-# Past the first block of orders ‖E‖ is below 1e-3, so the update after this one would be rounding.
-_SETTLED = 1e-10
+# These orders converge slowly. Past them ‖E‖ is at most about 1/(16·nside).
+_SLOW_ORDERS = 64
+# There an update that would be smaller than this is skipped.
+_SETTLED = 1e-12
 
 
 def is_local(nside: int, lmax: int) -> bool:
@@ -52,11 +54,16 @@ def virtual_rings(nside: int, lmax: int) -> tuple[np.ndarray, np.ndarray]:
     return np.concatenate([north, np.pi - north]), np.tile(weights, 2)
 
 
+@lru_cache(maxsize=8)
+def _short_rings(nside: int) -> healpix.Rings:
+    return healpix.rings(nside).take(np.r_[:_SHORT_RINGS, -_SHORT_RINGS:0]).paired()
+
+
 def quadrature_error(block: np.ndarray, nside: int, orders: Orders, threads: int) -> np.ndarray:
     """E·block: end effects in latitude and, for the lowest orders, aliasing near the poles."""
     theta, weights = virtual_rings(nside, orders.lmax)
     virtual = theta.size
-    short = healpix.rings(nside).take(np.r_[:_SHORT_RINGS, -_SHORT_RINGS:0]).paired()
+    short = _short_rings(nside)
     if orders.start == 0:
         theta = np.concatenate([theta, short.theta])
     leg = sht.block_to_leg(block, theta, orders, threads)
@@ -109,6 +116,17 @@ def refine(
     block: np.ndarray, nside: int, orders: Orders, stopping: Stopping, threads: int
 ) -> np.ndarray:
     """`iterate` on one block of orders, which needs no other block."""
-    if orders.start and not stopping.tol:
-        stopping = stopping._replace(tol=_SETTLED)
-    return iterate(block, lambda step: quadrature_error(step, nside, orders, threads), stopping)
+    # An update of this relative size, in all but the lowest orders, is the last that matters.
+    settled = 0 if stopping.tol else 16 * nside * _SETTLED
+    if orders.start:
+        stopping = stopping._replace(tol=stopping.tol or settled)
+    low = Orders(0, _SLOW_ORDERS, orders.lmax)
+    floor = settled**2 * _squared_norm(block[:, low.stop :]) if not orders.start else 0
+
+    def error(step: np.ndarray) -> np.ndarray:
+        if not floor or _squared_norm(step[:, low.stop :]) > floor:
+            return quadrature_error(step, nside, orders, threads)
+        part = quadrature_error(step[:, low.m].copy(), nside, low, threads)
+        return np.pad(part, [(0, 0), (0, orders.stop - low.stop), (0, 0)])
+
+    return iterate(block, error, stopping)

@@ -45,8 +45,8 @@ class Orders(NamedTuple):
 
     @property
     def interpolate(self) -> bool:
-        """Whether ducc0 gains by resampling the rings. High orders skip most rings anyway."""
-        return self.start < self.lmax / 2
+        """Whether ducc0 gains by resampling the rings, which pays only over many degrees."""
+        return self.lmax - self.start > max(self.lmax / 2, 1500)
 
 
 def order_blocks(lmax: int) -> list[Orders]:

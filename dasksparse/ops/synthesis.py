@@ -1,7 +1,8 @@
 """From coefficients to maps and to values at points, and rotation."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import xarray as xr
 
 from dasksparse import model
 from dasksparse.errors import DasksparseError
-from dasksparse.kernels import fields
+from dasksparse.kernels import fields, healpix
 from dasksparse.kernels.parcels import Geometry
 from dasksparse.model import Grid, Labels
 from dasksparse.ops import blocked, parameters, plan, spin
@@ -18,6 +19,8 @@ from dasksparse.runtime import blocks
 from dasksparse.runtime.blocks import apply
 from dasksparse.runtime.graphs import WHOLE
 from dasksparse.runtime.intake import alm_blocks
+
+Tiles = list[list[np.ndarray]]
 
 
 def synthesize(
@@ -60,24 +63,41 @@ def _synthesize(variable: xr.Variable, geometry: Geometry) -> xr.Variable:
     threads = plan.whole_threads("Synthesis", variable, geometry)
     if threads is None:
         return blocked.synthesize(variable, geometry)
-    whole = apply(
-        _synthesize_whole,
-        variable,
-        core={"cells": (npix,)},
-        name=WHOLE + "synthesize",
-        concatenate=False,
-        geometry=geometry,
-        threads=threads,
-    )
-    return blocks.split_cells(whole)
+    chunks = blocks.cell_chunks(npix)
+    options: dict[str, Any] = {"concatenate": False, "geometry": geometry, "threads": threads}
+    if len(chunks) == 1:
+        name = WHOLE + "synthesize"
+        return apply(_small_maps, variable, core={"cells": chunks}, name=name, **options)
+    # The ring spectra are held whole. The map is made a chunk at a time, as it is used.
+    sizes = {"ring": (4 * geometry.nside - 1,), "order": (geometry.lmax + 1,)}
+    leg = apply(_to_leg, variable, core=sizes, dtype=np.complex128, name=WHOLE + "leg", **options)
+    leg = xr.Variable((*leg.dims[:-2], blocks.PART, "m"), leg.data)  # Kernels get these whole.
+    places = blocks.spans_of(chunks, "cells")
+    return apply(_pixels, leg, places, core={"cells": chunks}, nside=geometry.nside)
 
 
-def _synthesize_whole(rows: list[list[np.ndarray]], geometry: Geometry, threads: int) -> np.ndarray:
+def _each_field(kernel: Callable[..., np.ndarray], rows: Tiles, components: int) -> np.ndarray:
     def one(index: tuple) -> list[np.ndarray]:
-        field = [[tile[index] for tile in row] for row in rows]
-        return [fields.synthesize(field, geometry.nside, threads)]
+        return [kernel([[tile[index] for tile in row] for row in rows])]
 
-    return spin.each_field(one, rows[0][0].shape[:-2], geometry.components)[0]
+    return spin.each_field(one, rows[0][0].shape[:-2], components)[0]
+
+
+def _small_maps(rows: Tiles, geometry: Geometry, threads: int) -> np.ndarray:
+    kernel = partial(fields.synthesize, nside=geometry.nside, threads=threads)
+    return _each_field(kernel, rows, geometry.components)
+
+
+def _to_leg(rows: Tiles, geometry: Geometry, threads: int) -> np.ndarray:
+    kernel = partial(fields.to_leg, theta=healpix.rings(geometry.nside).theta, threads=threads)
+    return _each_field(kernel, rows, geometry.components)
+
+
+def _pixels(leg: np.ndarray, span: np.ndarray, nside: int) -> np.ndarray:
+    cells = span.item()
+    band = leg[..., healpix.rings(nside).holding(cells), :]
+    pixels = fields.cells_of(band.reshape(-1, *band.shape[-2:]), nside, cells)
+    return pixels.reshape(*leg.shape[:-2], -1)
 
 
 def _in_bands(variable: xr.Variable, labels: Labels, bands: Any) -> tuple[xr.Variable, Labels]:
