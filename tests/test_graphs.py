@@ -5,6 +5,7 @@ import subprocess
 import sys
 
 import dask
+import healpy as hp
 import numpy as np
 import pytest
 import truth
@@ -75,6 +76,16 @@ def test_shrinking_a_simulation_before_it_is_drawn_changes_nothing():
     assert "simulate" in str(lazy.data.dask.layers.keys())
     assert "scale" not in str(lazy.data.dask.layers.keys())
     truth.assert_close(lazy, eager)
+
+
+def test_a_simulation_made_again_stays_undrawn_when_the_first_is_gone(monkeypatch):
+    rows = count_calls(monkeypatch, draws.Directions, "rows")
+    first = dsp.simulate(np.ones(40), seed=1)
+    expected, second = dsp.degree_norms(first).values, dsp.simulate(np.ones(40), seed=1)
+    del first
+    gc.collect()
+    truth.assert_close(dsp.degree_norms(second), expected)
+    assert not rows
 
 
 class Held(Callback):
@@ -151,9 +162,9 @@ def test_a_large_array_is_not_copied_and_may_not_change():
         alm.compute()
 
 
-def test_a_command_on_threads_loads_no_cluster_or_plotting_library(tmp_path):
-    np.save(tmp_path / "sky.npy", truth.noise_map(2))
-    line = ["regularize", "sky.npy", "fit.zarr", "--ordering", "RING", "--lam", "0.1"]
+def test_a_command_on_threads_loads_no_cluster_plotting_or_fits_library(tmp_path):
+    hp.write_map(tmp_path / "sky.fits", truth.noise_map(512), nest=True, dtype=np.float32)
+    line = ["regularize", "sky.fits", "fit.zarr", "--lmax", "600", "--lam", "0.01"]
     code = f"import sys, dasksparse.cli.main as m; assert m.run({line}) == 0; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True, cwd=tmp_path)
     assert not {"matplotlib", "distributed", "astropy", "healpy"} & set(loaded.split())

@@ -10,6 +10,7 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from dasksparse.kernels import real
 from dasksparse.kernels.shrink import modes
@@ -21,7 +22,7 @@ _NORM_GROUP = 16
 _JUMP = 0x9E3779B97F4A7C15F39CC0605CEDC835
 _HALF_ANGLE_BITS = 12
 # Numbers to work on at a time, so that they stay in cache.
-_RUN = 2**16
+_RUN = 2**17
 
 
 class Gaussian(NamedTuple):
@@ -45,7 +46,7 @@ class Gaussian(NamedTuple):
 
     def coefficients(self, realizations: np.ndarray) -> np.ndarray:
         """The fields in the real basis, with shape (realization, index)."""
-        values = Directions(self.seed, self.part).normals(realizations, 0, self.cl.size)
+        values = Directions(self.seed, self.part).normals(realizations, self.cl.size)
         return real.scale(values, self.norms(realizations) / np.sqrt(real.power(values)))
 
     def alm(self, realizations: np.ndarray) -> np.ndarray:
@@ -63,17 +64,28 @@ class Directions:
     def __init__(self, seed: int, part: int = 0) -> None:
         self._stream, self._position = _stream(seed, part, 1), 0
 
-    def normals(self, realizations: np.ndarray, first: int, stop: int) -> np.ndarray:
-        """Independent normal deviates in the real basis, for the degrees first ≤ ℓ < stop."""
+    def _words(self, realizations: np.ndarray, first: int, stop: int) -> np.ndarray:
+        """One 64-bit word for each coefficient of the degrees first ≤ ℓ < stop.
+
+        Their fixed number is what lets a task jump to its own part of the stream.
+        """
         start, end = first * (first + 1) // 2, stop * (stop + 1) // 2
         words = []
         for number in realizations.tolist():
             self._stream.advance((number * _JUMP + start - self._position) % 2**128)
             words.append(self._stream.random_raw(end - start))
             self._position = number * _JUMP + end
-        pairs = _box_muller(np.concatenate(words) if len(words) > 1 else words[0])
+        return np.stack(words) if len(words) > 1 else words[0][None]
+
+    def normals(self, realizations: np.ndarray, stop: int) -> np.ndarray:
+        """Independent normal deviates in the real basis, for the degrees ℓ < stop."""
+        words = self._words(realizations, 0, stop).ravel()
+        pairs = np.empty(words.size, np.complex128)
+        for start in range(0, words.size, _RUN):
+            run = slice(start, start + _RUN)
+            np.multiply(_phases(words[run]), np.sqrt(_squares(words[run])), out=pairs[run])
         values = pairs.view(np.float64).reshape(realizations.size, -1)
-        values[:, real.edges(values, first)[:-1] + 1] = 0
+        values[:, real.edges(values)[:-1] + 1] = 0
         return values
 
     def rows(self, realizations: np.ndarray, norms: np.ndarray, first: int) -> np.ndarray:
@@ -81,36 +93,49 @@ class Directions:
         stop = first + norms.shape[1]
         if not norms.any():
             return zeros((*norms.shape, stop))
-        alm, height = np.zeros((*norms.shape, stop), np.complex128), max(2 * _RUN // stop, 1)
-        for top in range(0, norms.shape[1], height):
-            if (alive := np.flatnonzero(norms[:, top : top + height].any(0))).size:
-                run = slice(top + int(alive[0]), top + int(alive[-1]) + 1)
-                values = self.normals(realizations, first + run.start, first + run.stop)
-                factor = norms[:, run] / np.sqrt(real.power(values, first + run.start))
-                real.to_complex(values, first + run.start, factor, out=alm[:, run])
-                alm[:, run][factor == 0] = 0  # −0.0 would compress worse.
+        alm, height = np.zeros((*norms.shape, stop), np.complex128), min(max(_RUN // stop, 1), 64)
+        alive = np.flatnonzero(norms.any(0))
+        for start in range(0, alive.size, height):
+            rows = alive[start : start + height]
+            ell = first + rows
+            words = self._words(realizations, int(ell[0]), int(ell[-1]) + 1)
+            places = (ell * (ell + 1) - ell[0] * (ell[0] + 1)) // 2
+            words = sliding_window_view(words, ell[-1] + 1, -1)[:, places]
+            alm[:, rows, : ell[-1] + 1] = _degrees(words, ell, norms[:, rows])
         return alm
 
 
-def _box_muller(words: np.ndarray) -> np.ndarray:
-    """A complex normal deviate from each 64-bit word: 40 bits for its size and 24 for its angle.
+def _degrees(words: np.ndarray, ell: np.ndarray, norms: np.ndarray) -> np.ndarray:
+    """`normals` as coefficients (…, ell, m) with these norms. Words with m > ℓ are ignored."""
+    alm, squares = _phases(words), _squares(words)
+    lowest = np.sqrt(squares[..., 0]) * alm[..., 0].real
+    squares[..., 0] = lowest**2
+    # Each sum stops at m = ℓ, so that its rounding does not depend on the other degrees here.
+    starts = np.arange(ell.size) * squares.shape[-1]
+    edges = np.column_stack([starts, starts + ell + 1]).ravel()[:-1]
+    factor = norms / np.sqrt(np.add.reduceat(squares.reshape(len(norms), -1), edges, -1)[:, ::2])
+    sizes = np.sqrt(squares, out=squares)
+    sizes *= np.sqrt(0.5) * factor[..., None]
+    alm *= sizes
+    alm[..., 0] = lowest * factor
+    np.copyto(alm[..., ell[0] :], 0, where=np.arange(ell[0], ell[-1] + 1) > ell[:, None])
+    alm[norms == 0] = 0  # −0.0 would compress worse.
+    return alm
 
-    One word for each coefficient is what lets a task jump to its own part of the stream.
-    """
-    coarse, fine = _angles()
-    mask = (1 << _HALF_ANGLE_BITS) - 1
-    out = np.empty(words.size, np.complex128)
-    for start in range(0, words.size, _RUN):
-        run, pairs = words[start : start + _RUN], out[start : start + _RUN]
-        signed = run.view(np.int64)
-        coarse.take((signed >> _HALF_ANGLE_BITS) & mask, out=pairs, mode="clip")
-        pairs *= fine.take(signed & mask, mode="clip")
-        size = (run >> 2 * _HALF_ANGLE_BITS).view(np.int64) + 0.5
-        size *= 2.0 ** (2 * _HALF_ANGLE_BITS - 64)
-        np.sqrt(np.negative(np.log(size, out=size), out=size), out=size)
-        pairs.real *= size
-        pairs.imag *= size
-    return out
+
+def _squares(words: np.ndarray) -> np.ndarray:
+    """The squared size of a complex normal deviate (Box–Muller), from a word's top 40 bits."""
+    uniform = (words >> 2 * _HALF_ANGLE_BITS).view(np.int64) + 0.5
+    uniform *= 2.0 ** (2 * _HALF_ANGLE_BITS - 64)
+    return np.negative(np.log(uniform, out=uniform), out=uniform)
+
+
+def _phases(words: np.ndarray) -> np.ndarray:
+    """Its e^{iφ}, from the other 24."""
+    (coarse, fine), signed, mask = _angles(), words.view(np.int64), (1 << _HALF_ANGLE_BITS) - 1
+    phases = coarse.take((signed >> _HALF_ANGLE_BITS) & mask, mode="clip")
+    phases *= fine.take(signed & mask, mode="clip")
+    return phases
 
 
 @cache

@@ -25,7 +25,8 @@ def _parts(tile: np.ndarray, ell: np.ndarray, m: np.ndarray) -> np.ndarray:
     """Real and imaginary parts in turn, zero where m > ℓ. Only an unusual tile is copied."""
     usual = tile.dtype == np.complex128 and tile.strides[-1] == tile.itemsize
     if usual and m[-1] > ell[0]:
-        usual = not np.any(tile.view(np.float64) != 0, where=np.repeat(m, 2) > ell[:, None])
+        start = np.searchsorted(m, ell[0])
+        usual = not np.any(tile[..., start:].astype(bool) & (m[start:] > ell[:, None]))
     return (tile if usual else clean(tile, ell, m)).view(np.float64)
 
 

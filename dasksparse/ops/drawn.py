@@ -3,17 +3,16 @@
 Their norms need no pass over them, and shrinking them means drawing less.
 """
 
-import weakref
 from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from dasksparse.kernels import draws
-from dasksparse.runtime.blocks import apply, spans_of, split_tiles, tile_chunks
+from dasksparse.runtime.blocks import PART, apply, spans_of, split_tiles, tile_chunks
+from dasksparse.runtime.graphs import Origins
 
-# By the name of the Dask array. Any edit gives an array a new name, so an entry cannot be stale.
-_KNOWN: dict[str, "Drawn"] = {}
+_DRAWN: Origins["Drawn"] = Origins()
 
 
 class Drawn(NamedTuple):
@@ -24,15 +23,13 @@ class Drawn(NamedTuple):
     @staticmethod
     def behind(tiles: xr.Variable) -> "Drawn | None":
         """What these tiles are drawn from, if they come straight from `simulate`."""
-        drawn = _KNOWN.get(tiles.data.name)
+        drawn = _DRAWN.of(tiles.data)
         return drawn if drawn and drawn.numbers.dims == tiles.dims[:-2] else None
 
     def tiles(self) -> xr.Variable:
-        """The fields, in an array that `behind` knows for as long as its graph lives."""
+        """The fields, in an array that `behind` knows."""
         tiles = self.with_norms(self.norms)
-        name = tiles.data.name
-        _KNOWN[name] = self
-        weakref.finalize(tiles.data.dask.layers[name], _KNOWN.pop, name, None)
+        _DRAWN.note(tiles.data, self)
         return tiles
 
     def with_norms(self, norms: xr.Variable) -> xr.Variable:
@@ -42,7 +39,7 @@ class Drawn(NamedTuple):
         rows = apply(
             _rows,
             self.numbers,
-            norms.chunk({"ell": sides}),
+            xr.Variable((*norms.dims[:-1], PART), norms.data),
             spans_of(sides, "ell"),
             core={"ell": sides, "m": (size,)},
             dtype=np.complex128,
@@ -53,5 +50,6 @@ class Drawn(NamedTuple):
         return split_tiles(rows)
 
 
-def _rows(numbers: np.ndarray, norms: np.ndarray, span: np.ndarray, seed: int) -> np.ndarray:
-    return draws.Directions(seed).rows(numbers, norms, span.item().start)
+def _rows(numbers: np.ndarray, norms: list[np.ndarray], span: np.ndarray, seed: int) -> np.ndarray:
+    ell = span.item()
+    return draws.Directions(seed).rows(numbers, np.concatenate(norms, -1)[:, ell], ell.start)

@@ -11,7 +11,7 @@ from dasksparse.kernels import tiles
 from dasksparse.kernels.shrink import modes
 from dasksparse.model import Labels
 from dasksparse.ops.drawn import Drawn
-from dasksparse.runtime.blocks import apply, positions
+from dasksparse.runtime.blocks import apply, positions, unsplit
 from dasksparse.runtime.graphs import CHECKPOINT
 from dasksparse.runtime.intake import alm_blocks, degree_blocks, pick
 
@@ -37,6 +37,7 @@ def power_spectrum(alm: xr.DataArray, kind: str = "cl") -> xr.DataArray:
 def norms_of(variable: xr.Variable) -> xr.Variable:
     if drawn := Drawn.behind(variable):
         return drawn.norms
+    variable = unsplit(variable)
     columns = (1,) * len(variable.chunksizes["m"])
     shares = apply(_share, variable, *positions(variable), core={"ell": None, "m": columns})
     power = apply(np.sum, shares, core=["ell"], axis=-1).chunk({"ell": -1})
@@ -44,7 +45,7 @@ def norms_of(variable: xr.Variable) -> xr.Variable:
 
 
 def _share(tile: np.ndarray, ell: np.ndarray, m: np.ndarray) -> np.ndarray:
-    return tiles.power(tile, ell, m)[..., None]
+    return tiles.power(tile, ell, m[: tile.shape[-1]])[..., None]
 
 
 def _root(power: np.ndarray) -> np.ndarray:

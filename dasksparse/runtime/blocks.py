@@ -15,12 +15,13 @@ from dasksparse.kernels import tiles as tile_kernels
 from dasksparse.kernels.parcels import spans
 from dasksparse.model import CORE_DIMS
 from dasksparse.runtime import heap
-from dasksparse.runtime.graphs import borrowed
+from dasksparse.runtime.graphs import Origins, borrowed
 
 # A short trailing axis of intermediate results, which kernels always get whole.
 PART = "_part"
 # Larger arrays in memory are not copied into a graph.
 _COPY_BYTES = 2**26
+_UNSPLIT: Origins[da.Array] = Origins()
 
 
 def lazy(variable: xr.Variable) -> da.Array:
@@ -42,7 +43,7 @@ def lazy(variable: xr.Variable) -> da.Array:
 def merged(variable: xr.Variable) -> xr.Variable:
     """Many fields to a block, up to 1 MB, since kernels make a dozen arrays of its size."""
     chunks = model.chunk_shape(variable.sizes, 8 * variable.dtype.itemsize)
-    return xr.Variable(variable.dims, variable.data.rechunk(chunks))
+    return xr.Variable(variable.dims, variable.data.rechunk(chunks, method="tasks"))
 
 
 def fit_lead(variable: xr.Variable, values: int, components: int = 1) -> xr.Variable:
@@ -184,22 +185,6 @@ def scale_degrees(tiles: xr.Variable, factor: xr.Variable) -> xr.Variable:
     return apply(tile_kernels.scale, *inputs, core=["ell", "m"], dtype=np.complex128)
 
 
-def split_cells(whole: xr.Variable) -> xr.Variable:
-    """Whole maps in chunks, as views."""
-    chunks = cell_chunks(whole.sizes["cells"])
-    if len(chunks) == 1:
-        return whole
-    places = spans_of(chunks, "piece")
-    pieces = apply(
-        _view, whole, places, core={"piece": chunks}, dtype=whole.dtype, name="split-cells"
-    )
-    return xr.Variable(whole.dims, pieces.data)
-
-
-def _view(block: np.ndarray, span: np.ndarray) -> np.ndarray:
-    return block[..., span.item()]
-
-
 def split_tiles(dense: xr.Variable) -> xr.Variable:
     """Coefficients in tiles, as views, from blocks that are whole fields or rows of tiles.
 
@@ -221,7 +206,14 @@ def split_tiles(dense: xr.Variable) -> xr.Variable:
         name="split-tiles",
         in_rows=in_rows,
     )
+    _UNSPLIT.note(tiles.data, dense.data)
     return xr.Variable(dense.dims, tiles.data)
+
+
+def unsplit(tiles: xr.Variable) -> xr.Variable:
+    """The larger blocks that these tiles are views of, if any. A pass over them takes few tasks."""
+    dense = _UNSPLIT.of(tiles.data)
+    return tiles if dense is None else xr.Variable(tiles.dims, dense)
 
 
 def _tile(block: np.ndarray, row: np.ndarray, column: np.ndarray, in_rows: bool) -> np.ndarray:

@@ -9,8 +9,9 @@ CHECKPOINT  it is small and took a pass over the data. A job records it, so as t
 Any other task counts as cheap, and `reread` repeats it.
 """
 
+import weakref
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import dask
 import dask.array as da
@@ -27,6 +28,26 @@ from dasksparse.errors import DasksparseError
 SPILL = "spill-"
 WHOLE = "whole-"
 CHECKPOINT = "checkpoint-"
+
+T = TypeVar("T")
+
+
+class Origins(Generic[T]):
+    """What lazy arrays were made from, kept for as long as their graphs live.
+
+    An array is known by its top layer. Any edit gives it a new one, so an entry cannot be stale.
+    """
+
+    def __init__(self) -> None:
+        self._known: dict[int, T] = {}
+
+    def note(self, array: da.Array, origin: T) -> None:
+        layer = array.dask.layers[array.name]
+        self._known[id(layer)] = origin
+        weakref.finalize(layer, self._known.pop, id(layer), None)
+
+    def of(self, array: da.Array) -> T | None:
+        return self._known.get(id(array.dask.layers.get(array.name)))
 
 
 def keys_named(graph: HighLevelGraph, *prefixes: str) -> set[Any]:
