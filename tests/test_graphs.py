@@ -10,9 +10,11 @@ import numpy as np
 import pytest
 import truth
 from dask.callbacks import Callback
+from dask.task_spec import Alias, Task, TaskRef
 
 import dasksparse as dsp
 from dasksparse.kernels import draws, fields, quadrature
+from dasksparse.runtime import graphs
 
 
 def everything(sky):
@@ -177,3 +179,28 @@ def test_importing_loads_no_plotting_cluster_or_fits_library():
     )
     assert "dasksparse.ops" in loaded.stdout.split()
     assert not {"matplotlib", "distributed", "astropy", "healpy"} & set(loaded.stdout.split())
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_joining_chains_keeps_results_and_repeats_no_work(seed):
+    rng, calls, tasks = np.random.default_rng(seed), [], {}
+
+    def work(number, *inputs):
+        calls.append(number)
+        return number, inputs
+
+    for number in range(30):
+        sources = [f"t{each}" for each in rng.integers(max(number - 3, 0), number or 1, 2)]
+        sources, key = sources[: rng.choice([0, 1, 1, 1, 2]) if number else 0], f"t{number}"
+        if len(sources) == 1 and rng.random() < 0.3:
+            tasks[key] = Alias(key, sources[0])
+        else:
+            tasks[key] = Task(key, work, number, *map(TaskRef, sources))
+    used = {source for task in tasks.values() for source in task.dependencies}
+    keys = [key for key in tasks if key not in used or rng.random() < 0.2]
+    expected, once = dask.get(tasks, keys), sorted(calls)
+    calls.clear()
+    joined = graphs.joined(tasks, keys)
+    assert dask.get(joined, keys) == expected
+    assert sorted(calls) == once
+    assert len(joined) < len(tasks)

@@ -14,7 +14,7 @@ from dask.task_spec import Task
 
 from dasksparse._version import __version__
 from dasksparse.errors import DasksparseError
-from dasksparse.runtime import files
+from dasksparse.runtime import files, graphs
 from dasksparse.runtime.budget import Budget, current_client
 
 _PROGRESS = "dasksparse.progress"
@@ -26,7 +26,7 @@ def execute(tasks: Mapping[Any, Any], keys: Sequence[Any]) -> Sequence[Any]:
     if not keys:
         return []
     keys = list(keys)
-    tasks = cull(tasks, keys)[0]
+    tasks = graphs.joined(cull(tasks, keys)[0], keys)
     if client := current_client():
         return _on_cluster(client, tasks, keys)
     chosen = dask.config.get("scheduler", None) or dask.config.get("pool", None)

@@ -10,7 +10,9 @@ Any other task counts as cheap, and `reread` repeats it.
 """
 
 import weakref
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from itertools import chain
 from typing import Any, Generic, TypeVar
 
 import dask
@@ -19,9 +21,9 @@ import numpy as np
 import xarray as xr
 import xxhash
 from dask.base import tokenize
-from dask.core import flatten
+from dask.core import flatten, get_dependencies
 from dask.highlevelgraph import HighLevelGraph
-from dask.task_spec import Alias, Task, TaskRef
+from dask.task_spec import Alias, GraphNode, Task, TaskRef
 
 from dasksparse.errors import DasksparseError
 
@@ -92,6 +94,30 @@ def optimized(graph: HighLevelGraph, keys: Iterable[Any]) -> dict[Any, Any]:
     """The fused tasks that `keys` need. Each of `keys` stays a task of its own."""
     with dask.config.set({"optimization.fuse.active": True}):
         return dict(da.optimize(graph, list(keys)))
+
+
+def joined(tasks: Mapping[Any, Any], keys: Iterable[Any]) -> dict[Any, Any]:
+    """The same work with each chain of tasks as one, which `keys` may end but are never inside.
+
+    Dask's own fusion leaves an alias after each chain, and on a cluster that costs a round trip.
+    """
+    nodes = {k: task for k, task in tasks.items() if isinstance(task, GraphNode) and task.key == k}
+    uses = Counter(chain(keys, *(get_dependencies(tasks, key) for key in tasks)))
+    before = {
+        key: source
+        for key, task in nodes.items()
+        if len(task.dependencies) == 1
+        for source in task.dependencies
+        if uses[source] == 1 and source in nodes
+    }
+    result = dict(tasks)
+    for last in before.keys() - before.values():
+        links, key = [nodes[last]], last
+        while key in before:
+            key = before[key]
+            links.append(result.pop(key))
+        result[last] = Task.fuse(*links, key=last)
+    return result
 
 
 def reread(variable: xr.Variable, after: xr.Variable) -> xr.Variable:
