@@ -131,6 +131,22 @@ def many_maps(timer: Timer, source: str, output: str, lam: float) -> np.ndarray:
     return np.load(f"{output}/{files[-1].stem}.npy")
 
 
+def _two_transforms_of_file(file: Path, output: str) -> None:
+    import ducc0
+
+    sky = hp.read_map(file, dtype=np.float64)[None]
+    options = _ducc_options(sky.size, 2 * hp.get_nside(sky)) | {"nthreads": 1}
+    rebuilt = ducc0.sht.synthesis(alm=ducc0.sht.adjoint_synthesis(map=sky, **options), **options)
+    np.save(f"{output}/{file.stem}.npy", rebuilt)
+
+
+def many_transforms(timer: Timer, source: str, output: str, lam: float) -> None:
+    """The limit for many maps: read each, transform it there and back once, and write it."""
+    os.mkdir(output)
+    with timer:
+        in_pool(partial(_two_transforms_of_file, output=output), Path(source).glob("*.fits"))
+
+
 def _draw(seed: int, cl: np.ndarray, count: int = 1) -> Iterable[np.ndarray]:
     np.random.seed(seed)  # noqa: NPY002 (healpy uses the global state)
     return (hp.synalm(cl) for _ in range(count))

@@ -113,13 +113,10 @@ def _maps(folder: Path, quick: bool) -> tuple[str, dict[str, Any]]:
 
 def maps(folder: Path, quick: bool) -> Iterator[Row]:
     work, given = _maps(folder, quick)
-    yield Row(
-        work,
-        Side("ours.many_maps", given),
-        "a healpy pool",
-        Side("peers.many_maps", given, POOL),
-        1e-10,
-    )
+    ours = Side("ours.many_maps", given)
+    yield Row(work, ours, "a healpy pool", Side("peers.many_maps", given, POOL), 1e-10)
+    limit = Side("peers.many_transforms", given, POOL)
+    yield Row("The same", ours, "the limit: a pool that reads, transforms twice and writes", limit)
 
 
 def workers(folder: Path, quick: bool) -> Iterator[Row]:
