@@ -10,7 +10,8 @@ import numpy as np
 import xarray as xr
 
 import dasksparse as dsp
-from dasksparse.kernels import isotropy, real
+from dasksparse.kernels.isotropy import six_points
+from dasksparse.kernels.transforms import real
 from dasksparse.studies import mock, verdicts
 
 LMAX, NSIDE, SKIES = 64, 32, 50
@@ -58,8 +59,8 @@ def by_order(seed: int) -> xr.Dataset:
 def of_kernels(seed: int, distribution: str, method: str = "none", lam: float = 0) -> xr.Dataset:
     """What the study's tasks compute, without a graph for each of these many small trials."""
     alm = dsp.simulate(CL, realizations=SKIES, seed=seed, distribution=distribution).values
-    sums = isotropy.batch_sums([real.from_complex(alm)], np.ones(LMAX + 1), lam, method, LMAX)
-    found = isotropy.conclusions({name: each / SKIES for name, each in sums.items()}, SKIES)
+    sums = six_points.batch_sums([real.from_complex(alm)], np.ones(LMAX + 1), lam, method, LMAX)
+    found = six_points.conclusions({name: each / SKIES for name, each in sums.items()}, SKIES)
     return xr.Dataset({name: found[name] for name in ("p_value", "p_value_points", "p_value_sky")})
 
 

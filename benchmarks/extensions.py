@@ -21,8 +21,9 @@ import xarray as xr
 from scipy.sparse.linalg import LinearOperator, cg
 
 import dasksparse as dsp
-from dasksparse.kernels import inpainting, tiles
-from dasksparse.kernels.quadrature import Stopping
+from dasksparse.kernels.shrinkage import inpainting
+from dasksparse.kernels.transforms import tiles
+from dasksparse.kernels.transforms.quadrature import Stopping
 
 IMAGES = Path(__file__).parent.parent / "docs" / "images" / "extensions"
 NSIDE, LMAX, PIXEL_NOISE = 32, 64, 10.0  # µK

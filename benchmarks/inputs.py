@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 import dasksparse as dsp
-from dasksparse.kernels.healpix import unit_vectors
+from dasksparse.kernels.transforms.healpix import unit_vectors
 from dasksparse.studies import mock
 
 

@@ -14,7 +14,7 @@ from dasksparse.cli.sources import files_read
 from dasksparse.errors import DasksparseError
 from dasksparse.formats.text.csv import is_csv, write_csv
 from dasksparse.io.paths import listing_of_all
-from dasksparse.kernels.methods import ISOTROPIC
+from dasksparse.kernels.shrinkage.methods import ISOTROPIC
 from dasksparse.store.outputs import check_not_input
 
 

@@ -14,7 +14,7 @@ from dasksparse.cli.session import Session, computes, options
 from dasksparse.cli.sources import files_read
 from dasksparse.cli.spectra import Target
 from dasksparse.errors import DasksparseError, MissingInputError
-from dasksparse.kernels.methods import ISOTROPIC
+from dasksparse.kernels.shrinkage.methods import ISOTROPIC
 from dasksparse.model import Grid, attrs_of, check_lmax
 from dasksparse.runtime import files
 from dasksparse.store.layout import check_size

@@ -3,7 +3,7 @@
 import dask.array as da
 import numpy as np
 
-from dasksparse.kernels.healpix import UNSEEN
+from dasksparse.kernels.transforms.healpix import UNSEEN
 
 
 def blank_pixels(values: np.ndarray, bad: float | None = None) -> np.ndarray | None:

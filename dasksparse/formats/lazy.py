@@ -14,7 +14,7 @@ from dask.base import tokenize
 from dask.task_spec import TaskRef
 
 from dasksparse.formats.conventions import Default, listed
-from dasksparse.kernels.tiles import zeros
+from dasksparse.kernels.transforms.tiles import zeros
 from dasksparse.model import Grid, Labels, chunk_shape
 from dasksparse.runtime import layers, steps
 from dasksparse.runtime.budget import STREAM_BYTES, Budget

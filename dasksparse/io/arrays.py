@@ -18,7 +18,7 @@ from dasksparse.formats.columns import grid_for
 from dasksparse.formats.packing import Packing, checked
 from dasksparse.io.labels import check_units
 from dasksparse.io.rescaling import without_unit
-from dasksparse.kernels.fields import unpack
+from dasksparse.kernels.transforms.fields import unpack
 from dasksparse.model import CORE_DIMS, Labels
 from dasksparse.runtime.budget import Budget
 from dasksparse.runtime.intake import tiled

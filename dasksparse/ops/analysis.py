@@ -7,10 +7,10 @@ import xarray as xr
 
 from dasksparse import checks, model
 from dasksparse.errors import DasksparseError, warn
-from dasksparse.kernels import fields, healpix, quadrature
-from dasksparse.kernels.parcels import Geometry
-from dasksparse.kernels.quadrature import Stopping
-from dasksparse.kernels.shrink import divide
+from dasksparse.kernels.shrinkage.shrink import divide
+from dasksparse.kernels.transforms import fields, healpix, quadrature
+from dasksparse.kernels.transforms.in_blocks import Geometry
+from dasksparse.kernels.transforms.quadrature import Stopping
 from dasksparse.ops import matching, spin
 from dasksparse.ops.ordering import in_ordering
 from dasksparse.runtime import blocked, plan

@@ -4,7 +4,8 @@ import numpy as np
 import xarray as xr
 from numpy.lib.recfunctions import unstructured_to_structured
 
-from dasksparse.kernels import shrink, tiles
+from dasksparse.kernels.shrinkage import shrink
+from dasksparse.kernels.transforms import tiles
 from dasksparse.runtime.blocks import apply, entry, positions
 from dasksparse.runtime.chunking import chunked
 from dasksparse.runtime.passes import second_pass

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from dasksparse.kernels import draws
+from dasksparse.kernels.random_fields import draws
 from dasksparse.runtime.blocks import (
     PART,
     apply,

@@ -7,8 +7,8 @@ import xarray as xr
 
 from dasksparse import checks, quantities, variables
 from dasksparse.errors import DasksparseError
-from dasksparse.kernels import choose, shrink
-from dasksparse.kernels.methods import ISOTROPIC
+from dasksparse.kernels.shrinkage import choose, shrink
+from dasksparse.kernels.shrinkage.methods import ISOTROPIC
 from dasksparse.model import Labels
 from dasksparse.ops import matching, parameters
 from dasksparse.ops.norms import as_norms

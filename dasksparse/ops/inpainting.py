@@ -8,9 +8,9 @@ import xarray as xr
 
 from dasksparse import checks, model, quantities
 from dasksparse.errors import DasksparseError
-from dasksparse.kernels import inpainted, inpainting, validation
-from dasksparse.kernels.parcels import Geometry
-from dasksparse.kernels.quadrature import Stopping
+from dasksparse.kernels.shrinkage import inpainting, inpainting_steps, validation
+from dasksparse.kernels.transforms.in_blocks import Geometry
+from dasksparse.kernels.transforms.quadrature import Stopping
 from dasksparse.model import CORE_DIMS, Grid, Labels
 from dasksparse.ops import masks, matching, parameters, spin
 from dasksparse.ops.analysis import checked_lmax
@@ -111,7 +111,7 @@ def inpaint(
         spin.check_stokes(labels)
     matching.check_free(labels, "lam")
     chooses = _is_cv(lam)
-    task = inpainted.Task(stopping, chooses, validates=chooses or bool(validate))
+    task = inpainting_steps.Task(stopping, chooses, validates=chooses or bool(validate))
     lam = 1.0 if chooses else quantities.amount("lam", lam, labels.units)  # 1 holds its place
     seen, labels = _seen(mask, pixels, grid, labels)
     harmonic = labels if scalar else spin.renamed(labels, spin.TO_HARMONIC)
@@ -172,7 +172,7 @@ def zero_filled(map: xr.DataArray, mask: xr.DataArray | None) -> xr.DataArray:
 def _positive(lam: Any) -> xr.DataArray:
     target = parameters.per_field("lam", lam, "lam")
     if target.chunks is None:
-        inpainted.check_positive(target.values)
+        inpainting_steps.check_positive(target.values)
     return target
 
 
@@ -201,7 +201,7 @@ def _field_bytes(geometry: Geometry, folds: int) -> float:
 
 
 def _solve(
-    inputs: list[xr.Variable], geometry: Geometry, task: inpainted.Task
+    inputs: list[xr.Variable], geometry: Geometry, task: inpainting_steps.Task
 ) -> list[xr.Variable]:
     """The tiles, the scalars and the values by degree, from one task for each field."""
     inputs = [_one_field(each, geometry.components) for each in inputs]
@@ -218,8 +218,8 @@ def _solve(
     size = (geometry.lmax + 1,)
     return [
         split_tiles(entry(solved, "alm", {"ell": size, "m": size}, np.complex128)),
-        entry(solved, "scalars", dtype=inpainted.SCALARS),
-        entry(solved, "by_degree", {"ell": size}, inpainted.BY_DEGREE),
+        entry(solved, "scalars", dtype=inpainting_steps.SCALARS),
+        entry(solved, "by_degree", {"ell": size}, inpainting_steps.BY_DEGREE),
     ]
 
 
@@ -244,10 +244,10 @@ def _solve_field(
     lam: np.ndarray,
     *,
     geometry: Geometry,
-    task: inpainted.Task,
+    task: inpainting_steps.Task,
     lead: tuple[int, ...],
     threads: int,
 ) -> dict[str, np.ndarray]:
     misfit = inpainting.Misfit(_rows(pixels), _rows(seen), geometry.lmax, threads)
-    found = inpainted.solve(misfit, _rows(beta), np.reshape(lam, -1), task)
+    found = inpainting_steps.solve(misfit, _rows(beta), np.reshape(lam, -1), task)
     return {name: each.reshape((*lead, *each.shape[1:])) for name, each in found.items()}

@@ -8,7 +8,8 @@ import xarray as xr
 
 from dasksparse.errors import DasksparseError
 from dasksparse.formats.conventions import frame_of
-from dasksparse.kernels import healpix, inpainting
+from dasksparse.kernels.shrinkage import inpainting
+from dasksparse.kernels.transforms import healpix
 from dasksparse.model import Grid, Labels
 from dasksparse.ops import matching, resampling
 from dasksparse.runtime.blocks import apply

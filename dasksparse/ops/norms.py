@@ -8,7 +8,7 @@ import xarray as xr
 
 from dasksparse import model, quantities
 from dasksparse.errors import DasksparseError
-from dasksparse.kernels import tiles
+from dasksparse.kernels.transforms import tiles
 from dasksparse.model import Labels
 from dasksparse.ops.drawn import Drawn
 from dasksparse.runtime.blocks import apply, positions, unsplit

@@ -5,7 +5,7 @@ from functools import lru_cache
 import numpy as np
 import xarray as xr
 
-from dasksparse.kernels import healpix
+from dasksparse.kernels.transforms import healpix
 from dasksparse.model import Grid
 from dasksparse.runtime import blocked, plan
 from dasksparse.runtime.blocks import apply, spans_of

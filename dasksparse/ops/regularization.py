@@ -8,8 +8,8 @@ import xarray as xr
 
 from dasksparse import checks, model, quantities, variables
 from dasksparse.errors import DasksparseError, warn
-from dasksparse.kernels import choose, shrink
-from dasksparse.kernels.methods import ISOTROPIC
+from dasksparse.kernels.shrinkage import choose, shrink
+from dasksparse.kernels.shrinkage.methods import ISOTROPIC
 from dasksparse.model import Labels
 from dasksparse.ops import baseline, matching, parameters
 from dasksparse.ops.drawn import Drawn

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from dasksparse.errors import DasksparseError
-from dasksparse.kernels import healpix
+from dasksparse.kernels.transforms import healpix
 from dasksparse.model import Grid
 from dasksparse.ops.ordering import in_ordering
 from dasksparse.runtime.blocks import apply, cell_chunks, fit_lead, lazy

@@ -5,7 +5,7 @@ import xarray as xr
 
 from dasksparse import model, quantities, variables
 from dasksparse.errors import DasksparseError
-from dasksparse.kernels import healpix
+from dasksparse.kernels.transforms import healpix
 from dasksparse.model import Grid, Labels
 from dasksparse.ops import matching, spin
 from dasksparse.ops.ordering import in_ordering

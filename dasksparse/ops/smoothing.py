@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from dasksparse.errors import DasksparseError
-from dasksparse.kernels import healpix
+from dasksparse.kernels.transforms import healpix
 from dasksparse.model import Labels
 from dasksparse.ops import matching, parameters, spin, windows
 from dasksparse.ops.analysis import as_coefficients, is_map

@@ -10,8 +10,8 @@ import xarray as xr
 from dasksparse import checks, model, quantities
 from dasksparse.errors import DasksparseError
 from dasksparse.formats.conventions import frame_of
-from dasksparse.kernels import correlations
-from dasksparse.kernels.shrink import modes
+from dasksparse.kernels.shrinkage.shrink import modes
+from dasksparse.kernels.transforms import correlations
 from dasksparse.model import SECOND_FIELD, Labels
 from dasksparse.ops import masks, matching, parameters, spin
 from dasksparse.ops.analysis import analyze_to, as_coefficients, checked_lmax, is_map

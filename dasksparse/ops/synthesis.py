@@ -10,8 +10,8 @@ import xarray as xr
 
 from dasksparse import checks, quantities
 from dasksparse.errors import DasksparseError, warn
-from dasksparse.kernels import fields, healpix
-from dasksparse.kernels.parcels import Geometry
+from dasksparse.kernels.transforms import fields, healpix
+from dasksparse.kernels.transforms.in_blocks import Geometry
 from dasksparse.model import Grid, Labels
 from dasksparse.ops import matching, spin
 from dasksparse.ops.ordering import in_ordering

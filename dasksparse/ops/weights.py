@@ -11,7 +11,7 @@ import xarray as xr
 
 from dasksparse import quantities
 from dasksparse.errors import DasksparseError
-from dasksparse.kernels.shrink import modes
+from dasksparse.kernels.shrinkage.shrink import modes
 from dasksparse.ops import parameters
 from dasksparse.ops.norms import as_norms
 from dasksparse.runtime.blocks import apply

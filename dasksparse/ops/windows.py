@@ -10,7 +10,7 @@ import xarray as xr
 
 from dasksparse import checks, model, quantities
 from dasksparse.errors import DasksparseError, warn
-from dasksparse.kernels import pixel_window as kernel
+from dasksparse.kernels.transforms import pixel_window as kernel
 from dasksparse.model import Grid, Labels
 from dasksparse.ops import parameters, spin
 

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from dasksparse import checks
-from dasksparse.kernels import discs
+from dasksparse.kernels.anomalies import discs
 from dasksparse.model import Grid, Labels
 from dasksparse.plot import common, skies
 from dasksparse.plot.common import COLOURS, INK

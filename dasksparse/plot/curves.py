@@ -7,7 +7,7 @@ import xarray as xr
 
 from dasksparse import checks
 from dasksparse.errors import DasksparseError
-from dasksparse.kernels.methods import ISOTROPIC
+from dasksparse.kernels.shrinkage.methods import ISOTROPIC
 from dasksparse.ops import frontiers
 from dasksparse.plot import common
 from dasksparse.plot.common import GREY, INK, NoFigureError, is_inpainted

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from dasksparse import model
-from dasksparse.kernels.shrink import divide
+from dasksparse.kernels.shrinkage.shrink import divide
 from dasksparse.plot import common
 from dasksparse.plot.common import GREY, INK, is_inpainted, name_of
 

@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 
 from dasksparse import checks
-from dasksparse.kernels import departures, rayleigh
-from dasksparse.kernels.gauss_legendre import packing
+from dasksparse.kernels.isotropy import departures, rayleigh
+from dasksparse.kernels.transforms.gauss_legendre import packing
 from dasksparse.plot import common, skies
 from dasksparse.plot.projection import directions, place, position
 from dasksparse.studies import verdicts

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from dasksparse import checks, model
-from dasksparse.kernels.healpix import is_blank
+from dasksparse.kernels.transforms.healpix import is_blank
 from dasksparse.model import Grid
 from dasksparse.plot.common import one_field
 from dasksparse.runtime.blocks import apply, spans_of

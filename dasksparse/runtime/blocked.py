@@ -9,10 +9,10 @@ import xarray as xr
 from dask.base import tokenize
 from dask.task_spec import TaskRef
 
-from dasksparse.kernels import parcels, sht
-from dasksparse.kernels.parcels import Geometry, spans
-from dasksparse.kernels.quadrature import Stopping
-from dasksparse.kernels.tiles import zeros
+from dasksparse.kernels.transforms import in_blocks, sht
+from dasksparse.kernels.transforms.in_blocks import Geometry, spans
+from dasksparse.kernels.transforms.quadrature import Stopping
+from dasksparse.kernels.transforms.tiles import zeros
 from dasksparse.model import Grid
 from dasksparse.runtime import layers
 from dasksparse.runtime.blocks import PART, cell_chunks, tile_chunks
@@ -69,22 +69,30 @@ def analyze(
     orders = list(sht.order_blocks(geometry.lmax))
 
     def band(field: Index, i: int) -> Call:
-        return parcels.analyze_band, chunk(*field, i), cells[i], geometry
+        return in_blocks.analyze_band, chunk(*field, i), cells[i], geometry
 
-    check = None if fill else partial(parcels.refuse_blanks, geometry)
+    check = None if fill else partial(in_blocks.refuse_blanks, geometry)
     bands = Exchange(f"bands-{token}", pixels.data, fields, len(cells), band, check)
     of_bands = _block(bands.name)
 
     def block(field: Index, i: int) -> Call:
-        return parcels.analyze_orders, of_bands(*field), rings, orders[i], geometry, stopping, sides
+        return (
+            in_blocks.analyze_orders,
+            of_bands(*field),
+            rings,
+            orders[i],
+            geometry,
+            stopping,
+            sides,
+        )
 
     def tile(field: TaskRef, row: int, column: int) -> Call:
         if column > row:
             return zeros, (*lead, sides[row], sides[column])
-        return parcels.tile, field, row, ranges[row], ranges[column], geometry, lead
+        return in_blocks.tile, field, row, ranges[row], ranges[column], geometry, lead
 
     def report(field: TaskRef, _: int) -> Call:
-        return parcels.report, field, lead
+        return in_blocks.report, field, lead
 
     blocks = Exchange("orders", bands, fields, len(orders), block)
     return (
@@ -99,19 +107,19 @@ def synthesize(tiles: xr.Variable, geometry: Geometry) -> xr.Variable:
     sides, chunks = tiles.chunksizes["m"], cell_chunks(12 * geometry.nside**2)
     tile, columns, cells = _block(tiles.data.name), spans(sides), spans(chunks)
     rings = [geometry.band_of(span) for span in cells]
-    lower, orders = list(parcels.lower_tiles(sides)), list(sht.order_blocks(geometry.lmax))
+    lower, orders = list(in_blocks.lower_tiles(sides)), list(sht.order_blocks(geometry.lmax))
 
     def piece(field: Index, i: int) -> Call:
-        return parcels.split_tile, tile(*field, *lower[i]), columns[lower[i][1]], geometry
+        return in_blocks.split_tile, tile(*field, *lower[i]), columns[lower[i][1]], geometry
 
     pieces = Exchange(f"columns-{tokenize(geometry)}", tiles.data, fields, len(lower), piece)
     of_pieces = _block(pieces.name)
 
     def block(field: Index, i: int) -> Call:
-        return parcels.synthesize_orders, of_pieces(*field), sides, orders[i], geometry, rings
+        return in_blocks.synthesize_orders, of_pieces(*field), sides, orders[i], geometry, rings
 
     def chunk(field: TaskRef, i: int) -> Call:
-        return parcels.map_chunk, field, i, cells[i], geometry, lead
+        return in_blocks.map_chunk, field, i, cells[i], geometry, lead
 
     blocks = Exchange("rings", pieces, fields, len(orders), block)
     return _consumers("pixels", blocks, fields, {"cells": chunks}, np.float64, chunk)
@@ -124,10 +132,10 @@ def reorder(pixels: xr.Variable, grid: Grid) -> xr.Variable:
     cells = spans(chunks)
 
     def scatter(field: Index, i: int) -> Call:
-        return parcels.scatter, chunk(*field, i), cells[i], grid.nside, grid.ordering, chunks
+        return in_blocks.scatter, chunk(*field, i), cells[i], grid.nside, grid.ordering, chunks
 
     def collect(field: TaskRef, i: int) -> Call:
-        return parcels.collect, field, i, (*lead, chunks[i]), dtype
+        return in_blocks.collect, field, i, (*lead, chunks[i]), dtype
 
     scattered = Exchange(f"scatter-{tokenize(grid)}", pixels.data, fields, len(cells), scatter)
     return _consumers("collect", scattered, fields, {"cells": chunks}, dtype, collect)

@@ -12,7 +12,7 @@ from dask.base import tokenize
 from dask.utils import funcname
 
 from dasksparse import model
-from dasksparse.kernels import tiles as tile_kernels
+from dasksparse.kernels.transforms import tiles as tile_kernels
 from dasksparse.model import CORE_DIMS
 from dasksparse.runtime import heap, layers
 from dasksparse.runtime.chunking import chunked, layout_of

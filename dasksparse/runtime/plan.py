@@ -6,9 +6,9 @@ import dask
 import xarray as xr
 
 from dasksparse import checks, model
-from dasksparse.kernels import quadrature
-from dasksparse.kernels.parcels import Geometry
-from dasksparse.kernels.sht import ORDERS_PER_BLOCK
+from dasksparse.kernels.transforms import quadrature
+from dasksparse.kernels.transforms.in_blocks import Geometry
+from dasksparse.kernels.transforms.sht import ORDERS_PER_BLOCK
 from dasksparse.runtime import scratch
 from dasksparse.runtime.blocks import cell_chunks
 from dasksparse.runtime.budget import STREAM_BYTES, Budget

@@ -8,7 +8,7 @@ import xarray as xr
 
 from dasksparse import quantities
 from dasksparse.errors import DasksparseError
-from dasksparse.kernels import covariances
+from dasksparse.kernels.random_fields import covariances
 from dasksparse.model import SECOND_FIELD, Labels
 from dasksparse.ops import matching, parameters
 from dasksparse.ops.windows import transfer

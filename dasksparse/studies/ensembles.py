@@ -12,7 +12,7 @@ import xarray as xr
 
 from dasksparse import checks, model, quantities
 from dasksparse.errors import DasksparseError, warn
-from dasksparse.kernels.draws import Gaussian
+from dasksparse.kernels.random_fields.draws import Gaussian
 from dasksparse.model import Labels
 from dasksparse.ops import matching
 from dasksparse.ops.norms import as_norms

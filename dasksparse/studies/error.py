@@ -9,9 +9,9 @@ import xarray as xr
 
 from dasksparse import checks, quantities, variables
 from dasksparse.errors import DasksparseError
-from dasksparse.kernels import choose, expectations, shrink
-from dasksparse.kernels.draws import Gaussian
-from dasksparse.kernels.summaries import SKETCH, Summary
+from dasksparse.kernels.random_fields.draws import Gaussian
+from dasksparse.kernels.shrinkage import choose, expectations, shrink
+from dasksparse.kernels.statistics.summaries import SKETCH, Summary
 from dasksparse.ops import frontiers, parameters
 from dasksparse.ops.norms import as_norms
 from dasksparse.ops.regularization import regularize

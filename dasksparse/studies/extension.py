@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from dasksparse.errors import DasksparseError
-from dasksparse.kernels.draws import Gaussian
+from dasksparse.kernels.random_fields.draws import Gaussian
 from dasksparse.ops import matching
 from dasksparse.studies.ensembles import Source, Sums, files_of
 

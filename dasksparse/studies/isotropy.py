@@ -9,8 +9,9 @@ import xarray as xr
 
 from dasksparse import checks, model, quantities, variables
 from dasksparse.errors import DasksparseError, warn
-from dasksparse.kernels import isotropy, rayleigh, real
-from dasksparse.kernels.draws import Gaussian
+from dasksparse.kernels.isotropy import rayleigh, six_points
+from dasksparse.kernels.random_fields.draws import Gaussian
+from dasksparse.kernels.transforms import real
 from dasksparse.ops import parameters, regularization
 from dasksparse.ops.norms import checked_degrees
 from dasksparse.runtime import plan
@@ -49,12 +50,12 @@ _CONCLUSIONS = {
     "variance_by_latitude": ("latitude",),
     "kurtosis_by_latitude": ("latitude",),
 }
-_COMPARISONS = np.arange(len(isotropy.ROTATIONS) * len(isotropy.STATISTICS))
+_COMPARISONS = np.arange(len(six_points.ROTATIONS) * len(six_points.STATISTICS))
 _AXES: dict[str, Any] = {
-    "rotation": isotropy.ROTATIONS,
-    "statistic": isotropy.STATISTICS,
+    "rotation": six_points.ROTATIONS,
+    "statistic": six_points.STATISTICS,
     "latitude": xr.Variable(
-        "latitude", isotropy.LATITUDES, {"long_name": "latitude", "units": "degrees"}
+        "latitude", six_points.LATITUDES, {"long_name": "latitude", "units": "degrees"}
     ),
     "moment": [1, 2, 3, 4],
     "comparison": _COMPARISONS,
@@ -216,12 +217,12 @@ def _sums_drawn(
 ) -> Sums:
     sky = Gaussian(cl, seed)
     blocks = (sky.coefficients(numbers[run]) for run in _runs(numbers.size, cl.size))
-    return isotropy.batch_sums(blocks, beta, **how)
+    return six_points.batch_sums(blocks, beta, **how)
 
 
 def _sums_given(alm: np.ndarray, beta: np.ndarray, **how: Any) -> Sums:
     blocks = (_finite(real.from_complex(alm[run])) for run in _runs(*alm.shape[:2]))
-    return isotropy.batch_sums(blocks, beta, **how)
+    return six_points.batch_sums(blocks, beta, **how)
 
 
 def _finite(values: np.ndarray) -> np.ndarray:
@@ -231,4 +232,4 @@ def _finite(values: np.ndarray) -> np.ndarray:
 
 def _finish(count: int, earlier: Sums, done: int, sums: Sums) -> Sums:
     means = ensembles.as_means(count, earlier, done, sums)
-    return means | isotropy.conclusions(means, count)
+    return means | six_points.conclusions(means, count)

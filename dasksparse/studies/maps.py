@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from dasksparse.errors import DasksparseError
-from dasksparse.kernels import healpix
+from dasksparse.kernels.transforms import healpix
 from dasksparse.model import Grid, Labels
 from dasksparse.ops import spin
 from dasksparse.ops.analysis import analyze

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from dasksparse.kernels.shrink import divide, modes
+from dasksparse.kernels.shrinkage.shrink import divide, modes
 from dasksparse.model import Grid, Labels
 from dasksparse.ops.windows import gaussian_beam
 from dasksparse.studies.simulation import simulate

@@ -8,8 +8,8 @@ import xarray as xr
 
 from dasksparse import checks, model, quantities
 from dasksparse.errors import DasksparseError, warn
-from dasksparse.kernels import lognormal
-from dasksparse.kernels.draws import Gaussian
+from dasksparse.kernels.random_fields import lognormal
+from dasksparse.kernels.random_fields.draws import Gaussian
 from dasksparse.model import Labels
 from dasksparse.ops import parameters
 from dasksparse.ops.drawn import Drawn

@@ -7,8 +7,8 @@ import xarray as xr
 
 from dasksparse import checks
 from dasksparse.errors import DasksparseError
-from dasksparse.kernels import departures, rayleigh
-from dasksparse.kernels.departures import Disc
+from dasksparse.kernels.isotropy import departures, rayleigh
+from dasksparse.kernels.isotropy.departures import Disc
 from dasksparse.studies.extension import sample_size
 
 SKY_AXES: dict[str, Any] = {

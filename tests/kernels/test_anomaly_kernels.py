@@ -5,8 +5,10 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from dasksparse.kernels import anomalies, batches, discs, fields, ranks
-from dasksparse.kernels.draws import Gaussian
+from dasksparse.kernels.anomalies import discs, large_angle
+from dasksparse.kernels.random_fields.draws import Gaussian
+from dasksparse.kernels.statistics import ranks
+from dasksparse.kernels.transforms import batches, fields
 
 
 @pytest.mark.parametrize("tabled", [True, False])
@@ -73,7 +75,7 @@ def test_multipole_vectors_are_the_factors_of_the_field(ell, polar):
     field = np.prod(vectors @ np.array(hp.pix2vec(4, np.arange(192))), 0)
     alm = fields.unpack(hp.map2alm(field, 3, iter=10), 3)[ell, : ell + 1]
     alm[ell] *= not polar  # It is then zero but for rounding, which puts a root at infinity.
-    found = anomalies.multipole_vectors(alm[None])[0]
+    found = large_angle.multipole_vectors(alm[None])[0]
     np.testing.assert_allclose(abs(found @ vectors.T).max(0), 1, atol=1e-6)
 
 
@@ -81,13 +83,13 @@ def test_alignment_of_planar_multipoles_and_of_nothing():
     """Y_22 has two vectors at 90° and Y_33 three at 60°, all on the equator."""
     alm = np.zeros((10, 2), complex)
     alm[[5, 9], 0] = 1, 0.3j
-    np.testing.assert_allclose(anomalies.alignment(alm), [np.sin(np.pi / 3), 0], atol=1e-9)
+    np.testing.assert_allclose(large_angle.alignment(alm), [np.sin(np.pi / 3), 0], atol=1e-9)
 
 
 @pytest.mark.parametrize("frame", ["galactic", "equatorial"])
 def test_the_ecliptic_pole_is_healpys(frame):
     rotator = hp.Rotator(coord=["E", {"galactic": "G", "equatorial": "C"}[frame]])
-    pole = hp.ang2vec(*anomalies.ECLIPTIC_POLE[frame], lonlat=True)
+    pole = hp.ang2vec(*large_angle.ECLIPTIC_POLE[frame], lonlat=True)
     np.testing.assert_allclose(pole, rotator([0, 0, 1]), atol=1e-5)
 
 

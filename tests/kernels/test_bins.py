@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from dasksparse.kernels import shrink
+from dasksparse.kernels.shrinkage import shrink
 
 
 @pytest.mark.parametrize("method", ["group", "hard", "garrote"])

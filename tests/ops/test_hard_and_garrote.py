@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from truth import assert_close
 
 import dasksparse as dsp
-from dasksparse.kernels import choose, shrink
+from dasksparse.kernels.shrinkage import choose, shrink
 
 both = pytest.mark.parametrize("method", ["hard", "garrote"])
 LMAX = 12

@@ -11,7 +11,7 @@ from truth import assert_close
 
 import dasksparse as dsp
 from dasksparse.cli.main import run
-from dasksparse.kernels import inpainted as kernel
+from dasksparse.kernels.shrinkage import inpainting_steps as kernel
 
 NSIDE, LMAX = 4, 8
 SKY = truth.noise_map(NSIDE) + hp.alm2map(truth.packed_alm(LMAX, decay=1.5), NSIDE) * 5

@@ -8,7 +8,7 @@ import xarray as xr
 from truth import assert_close
 
 import dasksparse as dsp
-from dasksparse.kernels import validation
+from dasksparse.kernels.shrinkage import validation
 
 NSIDE = 4
 X, Y, Z = hp.pix2vec(NSIDE, np.arange(192))

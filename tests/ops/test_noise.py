@@ -12,7 +12,7 @@ from truth import assert_close
 
 import dasksparse as dsp
 from dasksparse.cli.main import run
-from dasksparse.kernels import choose
+from dasksparse.kernels.shrinkage import choose
 
 
 def gaussian(cl, seed, lead=()):

@@ -13,7 +13,8 @@ from dask.callbacks import Callback
 from dask.task_spec import Alias, Task, TaskRef
 
 import dasksparse as dsp
-from dasksparse.kernels import draws, fields, quadrature
+from dasksparse.kernels.random_fields import draws
+from dasksparse.kernels.transforms import fields, quadrature
 from dasksparse.runtime import graphs
 
 

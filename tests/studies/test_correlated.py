@@ -11,7 +11,7 @@ from truth import assert_close
 
 import dasksparse as dsp
 from dasksparse.cli.main import run
-from dasksparse.kernels import covariances
+from dasksparse.kernels.random_fields import covariances
 from dasksparse.studies import correlated
 
 MATRIX = np.array([[4.0, -1, 0], [-1, 0.5, 0.1], [0, 0.1, 0.2]])

@@ -12,8 +12,9 @@ from truth import assert_close, packed_alm
 
 import dasksparse as dsp
 from dasksparse.cli.main import run
-from dasksparse.kernels import rayleigh, real
-from dasksparse.kernels.draws import Gaussian
+from dasksparse.kernels.isotropy import rayleigh
+from dasksparse.kernels.random_fields.draws import Gaussian
+from dasksparse.kernels.transforms import real
 from dasksparse.plot.projection import directions, position
 
 LMAX, NSIDE = 24, 16

@@ -20,7 +20,7 @@ from dasksparse.formats.columns import choose_columns, grid_for
 from dasksparse.formats.fits.hdus import Hdu
 from dasksparse.formats.lazy import Fields
 from dasksparse.formats.pixels import decode
-from dasksparse.kernels.healpix import UNSEEN
+from dasksparse.kernels.transforms.healpix import UNSEEN
 
 _Entries = Callable[[int, int], np.ndarray]
 

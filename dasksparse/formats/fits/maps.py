@@ -14,7 +14,7 @@ from dasksparse.formats.fits.hdus import Hdu, choose_hdu, read_hdus
 from dasksparse.formats.fits.healsparse import healsparse_map
 from dasksparse.formats.lazy import Fields
 from dasksparse.formats.pixels import PixelReader
-from dasksparse.kernels.healpix import UNSEEN
+from dasksparse.kernels.transforms.healpix import UNSEEN
 from dasksparse.model import Grid, is_npix
 
 

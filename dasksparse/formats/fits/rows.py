@@ -11,7 +11,7 @@ from dasksparse.errors import DasksparseError
 from dasksparse.formats.fits.draft import Draft
 from dasksparse.formats.fits.skeletons import Skeleton, alm_row, pixels_per_row
 from dasksparse.formats.packing import Packing, checked, fits_index
-from dasksparse.kernels.healpix import UNSEEN
+from dasksparse.kernels.transforms.healpix import UNSEEN
 from dasksparse.runtime import intake
 from dasksparse.runtime.blocks import PART, apply, spans_of
 from dasksparse.runtime.chunking import chunked

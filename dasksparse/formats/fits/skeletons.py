@@ -16,7 +16,7 @@ from dasksparse.errors import DasksparseError
 from dasksparse.formats.conventions import frame_of, listed
 from dasksparse.formats.fits.header import BLOCK
 from dasksparse.formats.packing import Packing
-from dasksparse.kernels.healpix import UNSEEN
+from dasksparse.kernels.transforms.healpix import UNSEEN
 from dasksparse.model import Grid, Labels
 from dasksparse.runtime import intake
 

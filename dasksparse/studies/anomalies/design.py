@@ -9,9 +9,9 @@ import numpy as np
 from dasksparse import checks
 from dasksparse.errors import DasksparseError
 from dasksparse.formats.conventions import frame_of
-from dasksparse.kernels import anomalies, discs
-from dasksparse.kernels.ranks import TAILS
-from dasksparse.kernels.survey import DIPOLE, Design, Statistic
+from dasksparse.kernels.anomalies import discs, large_angle
+from dasksparse.kernels.anomalies.measurement import DIPOLE, Design, Statistic
+from dasksparse.kernels.statistics.ranks import TAILS
 from dasksparse.ops.windows import gaussian_beam, pixel_window, transfer
 
 
@@ -23,9 +23,9 @@ class _Needs(NamedTuple):
 
 BUILT_IN = {
     "s_half": _Needs("low", 2, 3),
-    "parity": _Needs("low", 16, anomalies.PARITY_LMAX),
+    "parity": _Needs("low", 16, large_angle.PARITY_LMAX),
     "alignment": _Needs("high", 2, 3),
-    "northern_variance": _Needs("low", anomalies.COARSE_NSIDE, anomalies.COARSE_LMAX),
+    "northern_variance": _Needs("low", large_angle.COARSE_NSIDE, large_angle.COARSE_LMAX),
     DIPOLE: _Needs("high", discs.CENTRES_NSIDE, 2),
 }
 REMOVED_TERMS = {"monopole": 1, "dipole": 4}
@@ -41,8 +41,8 @@ def design_of(
     terms = 0
     if remove is not None:
         terms = REMOVED_TERMS[checks.choice("remove", remove, list(REMOVED_TERMS))]
-    smoothing = [gaussian_beam(anomalies.COARSE_FWHM), pixel_window(anomalies.COARSE_NSIDE)]
-    coarse = transfer(smoothing, anomalies.COARSE_LMAX).values
+    smoothing = [gaussian_beam(large_angle.COARSE_FWHM), pixel_window(large_angle.COARSE_NSIDE)]
+    coarse = transfer(smoothing, large_angle.COARSE_LMAX).values
     design = Design(
         nside, lmax, _statistics(statistics), _window(beam, lmax), coarse, frame_of(frame), terms
     )
@@ -50,7 +50,7 @@ def design_of(
         if not statistic.function:
             _check_resolution(statistic.name, design)
     if design.asks("parity"):
-        _check_beam("parity", design.beam, np.ones(anomalies.PARITY_LMAX + 1))
+        _check_beam("parity", design.beam, np.ones(large_angle.PARITY_LMAX + 1))
     if design.asks("northern_variance"):
         _check_beam("northern_variance", design.beam, coarse)
         _check_frame(frame)

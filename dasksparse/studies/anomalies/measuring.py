@@ -12,9 +12,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dasksparse.kernels import anomalies, batches, discs, healpix
-from dasksparse.kernels.draws import Gaussian
-from dasksparse.kernels.survey import DIPOLE, TWO_POINT, Design, Measured, Survey
+from dasksparse.kernels.anomalies import discs, large_angle
+from dasksparse.kernels.anomalies.measurement import DIPOLE, TWO_POINT, Design, Measured, Survey
+from dasksparse.kernels.random_fields.draws import Gaussian
+from dasksparse.kernels.transforms import batches, healpix
 from dasksparse.runtime.blocks import PART, apply, counting, entry
 from dasksparse.runtime.budget import Budget
 from dasksparse.runtime.chunking import chunked
@@ -32,7 +33,7 @@ _SAMPLE = 16
 _Found = dict[str, xr.Variable]
 _BLOCK_PIXELS, _FEWEST_BLOCKS, _MOST_BLOCKS = 2**24, 16, 4096
 _DISC_MOMENTS = ("disc_variance_mean", "disc_variance_std")
-_SIZES = {"angle": anomalies.ANGLES.size, "disc": discs.COUNT}
+_SIZES = {"angle": large_angle.ANGLES.size, "disc": discs.COUNT}
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,10 @@ import numpy as np
 import xarray as xr
 
 from dasksparse.errors import warn
-from dasksparse.kernels import anomalies, fields, healpix, mismatch
-from dasksparse.kernels.quadrature import Stopping
-from dasksparse.kernels.survey import Design, Survey
+from dasksparse.kernels.anomalies import large_angle, power_check
+from dasksparse.kernels.anomalies.measurement import Design, Survey
+from dasksparse.kernels.transforms import fields, healpix
+from dasksparse.kernels.transforms.quadrature import Stopping
 from dasksparse.runtime.blocks import PART, apply
 from dasksparse.runtime.chunking import chunked
 from dasksparse.runtime.steps import Role
@@ -35,7 +36,7 @@ def is_mismatched(
         _far_ratios,
         ours,
         xr.Variable(("m", "ell"), theirs.data),  # So that it comes whole.
-        core={PART: (mismatch.band_starts(design.lmax).size,)},
+        core={PART: (power_check.band_starts(design.lmax).size,)},
         name="mismatch",
         role=Role.SUMMARY,
         sees_pixels=sees_pixels,
@@ -56,7 +57,7 @@ def _complain(ratios: np.ndarray, lmax: int, spreads: str | None) -> np.ndarray:
     rows = _rows(ratios)
     names = [f"the observed map at index {index}" for index in range(len(rows))]
     complaints = [
-        mismatch.complaint(row, lmax, spreads, name if len(rows) > 1 else "the observed map")
+        power_check.complaint(row, lmax, spreads, name if len(rows) > 1 else "the observed map")
         for row, name in zip(rows, names, strict=True)
     ]
     if found := list(filter(None, complaints)):
@@ -75,7 +76,7 @@ def _powers(
     """As `mismatch` takes them. Its `weights` and `known` may have leading axes of one entry."""
     rows, weights, terms = _rows(maps), weights.ravel(), survey.design.removed_terms
     filled = np.where(healpix.is_blank(rows), np.float64(0), rows) / survey.unit
-    cleaned = anomalies.without_multipoles(filled, weights, terms) * known.ravel()
+    cleaned = large_angle.without_multipoles(filled, weights, terms) * known.ravel()
     hidden = cleaned[:, known.ravel() & (weights == 0)]
     powers = [survey.powers(survey.given(rows)), 4 * np.pi / weights.size * np.sum(hidden**2, 1)]
     if sees_pixels:
@@ -91,4 +92,6 @@ def _beyond(sky: np.ndarray, weights: np.ndarray, design: Design) -> float:
 
 
 def _far_ratios(observed: np.ndarray, null: np.ndarray, sees_pixels: bool) -> np.ndarray:
-    return mismatch.far_ratios(_rows(observed), null, sees_pixels).reshape(*observed.shape[:-1], -1)
+    return power_check.far_ratios(_rows(observed), null, sees_pixels).reshape(
+        *observed.shape[:-1], -1
+    )

@@ -11,8 +11,9 @@ import xarray as xr
 from dasksparse import checks, model, quantities
 from dasksparse.errors import DasksparseError, warn
 from dasksparse.formats.conventions import frame_of
-from dasksparse.kernels import anomalies, healpix
-from dasksparse.kernels.survey import Design, Survey, seen_part
+from dasksparse.kernels.anomalies import large_angle
+from dasksparse.kernels.anomalies.measurement import Design, Survey, seen_part
+from dasksparse.kernels.transforms import healpix
 from dasksparse.model import Grid, Labels
 from dasksparse.ops import masks, matching, parameters, spin
 from dasksparse.ops.analysis import analyze
@@ -248,4 +249,4 @@ class Treatment:
 def _less_multipoles(
     maps: np.ndarray, seen: np.ndarray, weights: np.ndarray, terms: int
 ) -> np.ndarray:
-    return anomalies.without_multipoles(maps, weights.ravel(), terms) * seen
+    return large_angle.without_multipoles(maps, weights.ravel(), terms) * seen

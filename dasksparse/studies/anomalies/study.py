@@ -9,8 +9,9 @@ import xarray as xr
 
 from dasksparse import variables
 from dasksparse.errors import DasksparseError
-from dasksparse.kernels import anomalies, discs, ranks
-from dasksparse.kernels.survey import DIPOLE, TWO_POINT, Design
+from dasksparse.kernels.anomalies import discs, large_angle
+from dasksparse.kernels.anomalies.measurement import DIPOLE, TWO_POINT, Design
+from dasksparse.kernels.statistics import ranks
 from dasksparse.ops import matching
 from dasksparse.runtime.blocks import PART, apply, entry
 from dasksparse.studies import ensembles, extension
@@ -162,7 +163,7 @@ def _coords(design: Design) -> dict[str, xr.Variable]:
     }
     if design.asks(*TWO_POINT):
         attrs = {"long_name": "angle θ", "units": "degrees"}
-        coords["angle"] = xr.Variable("angle", anomalies.ANGLES, attrs)
+        coords["angle"] = xr.Variable("angle", large_angle.ANGLES, attrs)
     if design.asks(DIPOLE):
         attrs = {"long_name": "the RING pixel of nside 16 at the disc's centre"}
         coords["disc"] = xr.Variable("disc", np.arange(discs.COUNT), attrs)

@@ -5,8 +5,8 @@ Each rule takes norms and weights (…, ell), a target (…) and a method, and g
 
 import numpy as np
 
-from dasksparse.kernels.methods import ISOTROPIC
-from dasksparse.kernels.shrink import divide, modes, shifted, tail_sums
+from dasksparse.kernels.shrinkage.methods import ISOTROPIC
+from dasksparse.kernels.shrinkage.shrink import divide, modes, shifted, tail_sums
 
 
 class _Knots:

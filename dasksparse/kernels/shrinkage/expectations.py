@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dasksparse.kernels.shrink import modes, shifted, tail_sums
+from dasksparse.kernels.shrinkage.shrink import modes, shifted, tail_sums
 
 
 def expected(

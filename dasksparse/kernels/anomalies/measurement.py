@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dasksparse.errors import DasksparseError
-from dasksparse.kernels import anomalies, batches, discs, fields, healpix, real
-from dasksparse.kernels.draws import Gaussian
-from dasksparse.kernels.quadrature import Stopping
+from dasksparse.kernels.anomalies import discs, large_angle
+from dasksparse.kernels.random_fields.draws import Gaussian
 from dasksparse.kernels.threads import one_blas_thread
+from dasksparse.kernels.transforms import batches, fields, healpix, real
+from dasksparse.kernels.transforms.quadrature import Stopping
 
 DIPOLE = "variance_dipole"
 TWO_POINT = ("s_half", "parity")
@@ -83,12 +84,14 @@ class Survey:
             self._basis, self._fit = _low_multipoles(weights, design.nside, design.removed_terms)
         if design.asks(*TWO_POINT):
             mask = fields.analyze([weights[None]], design.nside, design.lmax, Stopping(0), 1)[0]
-            pairs = anomalies.TwoPoint(batches.power(batches.from_squares(mask), design.lmax)[:, 0])
-            self._correlation = pairs.at(np.cos(np.radians(anomalies.ANGLES)))
+            pairs = large_angle.TwoPoint(
+                batches.power(batches.from_squares(mask), design.lmax)[:, 0]
+            )
+            self._correlation = pairs.at(np.cos(np.radians(large_angle.ANGLES)))
             self._s_half = pairs.s_half() if design.asks("s_half") else np.empty(0)
             self._parity = pairs.parity(design.beam) if design.asks("parity") else np.empty(0)
         if design.asks("northern_variance"):
-            self._northern = anomalies.Northern.behind(
+            self._northern = large_angle.Northern.behind(
                 weights, design.nside, design.beam, design.coarse, str(design.frame)
             )
         if design.asks(DIPOLE):
@@ -188,10 +191,10 @@ class Survey:
         if design.asks(*TWO_POINT):
             found = self._two_point(batches.power(alm, reach) * self.unit**2)
         if design.asks("alignment"):
-            found["alignment"] = anomalies.alignment(alm)
+            found["alignment"] = large_angle.alignment(alm)
         if design.asks("northern_variance"):
-            if not self._whole or reach < anomalies.COARSE_LMAX:
-                alm = batches.analyze(maps, design.nside, anomalies.COARSE_LMAX)
+            if not self._whole or reach < large_angle.COARSE_LMAX:
+                alm = batches.analyze(maps, design.nside, large_angle.COARSE_LMAX)
             found["northern_variance"] = self._northern.variance(alm) * self.unit**2
         return found
 

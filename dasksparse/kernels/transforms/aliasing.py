@@ -9,8 +9,8 @@ import math
 
 import numpy as np
 
-from dasksparse.kernels import healpix, quadrature, sht
-from dasksparse.kernels.sht import Orders
+from dasksparse.kernels.transforms import healpix, quadrature, sht
+from dasksparse.kernels.transforms.sht import Orders
 
 # Below this nside, full transforms are as quick.
 _MIN_NSIDE = 256

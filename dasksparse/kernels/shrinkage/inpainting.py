@@ -14,8 +14,9 @@ from typing import NamedTuple
 import numpy as np
 
 from dasksparse.errors import DasksparseError
-from dasksparse.kernels import fields, healpix, shrink, tiles
-from dasksparse.kernels.quadrature import Stopping
+from dasksparse.kernels.shrinkage import shrink
+from dasksparse.kernels.transforms import fields, healpix, tiles
+from dasksparse.kernels.transforms.quadrature import Stopping
 
 # Each backtrack raises the curvature bound by at least this factor.
 _MARGIN = 1.05

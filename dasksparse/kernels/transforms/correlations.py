@@ -10,8 +10,8 @@ import ducc0
 import numpy as np
 
 from dasksparse.errors import DasksparseError
-from dasksparse.kernels import sht
-from dasksparse.kernels.shrink import modes
+from dasksparse.kernels.shrinkage.shrink import modes
+from dasksparse.kernels.transforms import sht
 
 # A separation with less than the first share of the average pairs has none, and one with more than
 # the second has some. In between, it depends on how well lmax resolves the mask.

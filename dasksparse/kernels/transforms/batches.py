@@ -16,8 +16,8 @@ from typing import NamedTuple
 import ducc0
 import numpy as np
 
-from dasksparse.kernels import fields, healpix
-from dasksparse.kernels.quadrature import Stopping
+from dasksparse.kernels.transforms import fields, healpix
+from dasksparse.kernels.transforms.quadrature import Stopping
 
 _MAX_TABLE_BYTES = 300_000_000
 _ORDERS_AT_ONCE = 16

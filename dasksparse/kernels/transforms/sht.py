@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import ducc0
 import numpy as np
 
-from dasksparse.kernels.healpix import Rings
 from dasksparse.kernels.threads import claim_threads
+from dasksparse.kernels.transforms.healpix import Rings
 
 # Aliasing on the polar rings mixes the orders below this one, so they share a block.
 ORDERS_PER_BLOCK = 256

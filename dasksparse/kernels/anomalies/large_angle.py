@@ -13,9 +13,9 @@ from numpy.polynomial.legendre import legvander
 from numpy.polynomial.polynomial import polymul, polypow, polyval
 
 from dasksparse.errors import DasksparseError, warn
-from dasksparse.kernels import batches, fields, healpix
-from dasksparse.kernels.quadrature import Stopping
 from dasksparse.kernels.threads import one_blas_thread
+from dasksparse.kernels.transforms import batches, fields, healpix
+from dasksparse.kernels.transforms.quadrature import Stopping
 
 PARITY_LMAX = 27
 COARSE_NSIDE = 16

@@ -7,10 +7,10 @@ import ducc0
 import numpy as np
 
 from dasksparse.errors import DasksparseError
-from dasksparse.kernels import correlations, fields
-from dasksparse.kernels.draws import Gaussian
-from dasksparse.kernels.shrink import divide, modes
+from dasksparse.kernels.random_fields.draws import Gaussian
+from dasksparse.kernels.shrinkage.shrink import divide, modes
 from dasksparse.kernels.threads import claim_threads
+from dasksparse.kernels.transforms import correlations, fields
 
 
 def variance(cl: np.ndarray) -> float:

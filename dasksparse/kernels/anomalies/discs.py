@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from dasksparse.errors import DasksparseError
-from dasksparse.kernels import healpix
+from dasksparse.kernels.transforms import healpix
 
 _RADIUS = np.radians(8)
 CENTRES_NSIDE = 16

@@ -12,9 +12,9 @@ import ducc0
 import numpy as np
 
 from dasksparse.errors import DasksparseError
-from dasksparse.kernels import fields, healpix
-from dasksparse.kernels.inpainting import Misfit, Penalty, Point, minimise, nside_of
-from dasksparse.kernels.quadrature import Stopping
+from dasksparse.kernels.shrinkage.inpainting import Misfit, Penalty, Point, minimise, nside_of
+from dasksparse.kernels.transforms import fields, healpix
+from dasksparse.kernels.transforms.quadrature import Stopping
 
 FOLDS = 3
 # A fold holds out this share of the seen pixels, if so many turned copies of the holes cover it.

@@ -5,10 +5,17 @@ from typing import NamedTuple
 import numpy as np
 
 from dasksparse.errors import DasksparseError, warn
-from dasksparse.kernels import shrink
-from dasksparse.kernels.inpainting import Misfit, Penalty, Point, Solution, degree_norms, minimise
-from dasksparse.kernels.quadrature import Stopping
-from dasksparse.kernels.validation import Choice, Validation
+from dasksparse.kernels.shrinkage import shrink
+from dasksparse.kernels.shrinkage.inpainting import (
+    Misfit,
+    Penalty,
+    Point,
+    Solution,
+    degree_norms,
+    minimise,
+)
+from dasksparse.kernels.shrinkage.validation import Choice, Validation
+from dasksparse.kernels.transforms.quadrature import Stopping
 
 _FLOATS = (
     *("lam", "gamma", "sparsity", "discrepancy", "relative_error"),

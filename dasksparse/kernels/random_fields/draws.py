@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from dasksparse.kernels import real
-from dasksparse.kernels.shrink import modes
-from dasksparse.kernels.tiles import zeros
+from dasksparse.kernels.shrinkage.shrink import modes
+from dasksparse.kernels.transforms import real
+from dasksparse.kernels.transforms.tiles import zeros
 
 # Realizations that share a stream of norms, which spares the set-up of generators.
 _NORM_GROUP = 16

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from dasksparse.errors import DasksparseError
-from dasksparse.kernels.draws import Directions, Gaussian
-from dasksparse.kernels.shrink import divide
+from dasksparse.kernels.random_fields.draws import Directions, Gaussian
+from dasksparse.kernels.shrinkage.shrink import divide
 
 # How far a table's rounding may take a matrix of correlations from symmetric and semi-definite.
 _SLACK = 1e-5

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from dasksparse.kernels import healpix, sht
-from dasksparse.kernels.sht import Orders
+from dasksparse.kernels.transforms import healpix, sht
+from dasksparse.kernels.transforms.sht import Orders
 
 # Virtual rings at each pole and on either side of each seam z = ±2/3, and how many span π/lmax.
 _VIRTUAL = 16, 4

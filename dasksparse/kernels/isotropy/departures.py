@@ -9,10 +9,10 @@ from typing import NamedTuple
 import ducc0
 import numpy as np
 
-from dasksparse.kernels import real
-from dasksparse.kernels.gauss_legendre import packing
-from dasksparse.kernels.rayleigh import KMAX, MULTIPOLES, QUANTITIES
-from dasksparse.kernels.shrink import modes
+from dasksparse.kernels.isotropy.rayleigh import KMAX, MULTIPOLES, QUANTITIES
+from dasksparse.kernels.shrinkage.shrink import modes
+from dasksparse.kernels.transforms import real
+from dasksparse.kernels.transforms.gauss_legendre import packing
 
 # In degrees. Multipoles up to KMAX cannot tell smaller discs apart.
 _RADII = np.arange(10, 91, 5)

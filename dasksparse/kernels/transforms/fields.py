@@ -6,11 +6,11 @@ import ducc0
 import numpy as np
 
 from dasksparse.errors import DasksparseError
-from dasksparse.kernels import aliasing, healpix, quadrature, sht
-from dasksparse.kernels.healpix import Rings
-from dasksparse.kernels.quadrature import Stopping
-from dasksparse.kernels.sht import Orders
 from dasksparse.kernels.threads import claim_threads
+from dasksparse.kernels.transforms import aliasing, healpix, quadrature, sht
+from dasksparse.kernels.transforms.healpix import Rings
+from dasksparse.kernels.transforms.quadrature import Stopping
+from dasksparse.kernels.transforms.sht import Orders
 
 _BAND_PIXELS = 2**20
 # Up to this many points, summing on each point's own ring beats ducc0's non-uniform FFT.

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dasksparse.errors import warn
-from dasksparse.kernels.bins import Bins
-from dasksparse.kernels.methods import ISOTROPIC
+from dasksparse.kernels.shrinkage.bins import Bins
+from dasksparse.kernels.shrinkage.methods import ISOTROPIC
 
 SUMMARY = np.dtype(
     [

@@ -20,9 +20,9 @@ from typing import Any
 
 import numpy as np
 
-from dasksparse.kernels import real
-from dasksparse.kernels.gauss_legendre import Grid, packing
-from dasksparse.kernels.shrink import divide, modes
+from dasksparse.kernels.shrinkage.shrink import divide, modes
+from dasksparse.kernels.transforms import real
+from dasksparse.kernels.transforms.gauss_legendre import Grid, packing
 
 QUANTITIES = ("mean", "variance", "whitened variance", "stretch", "twist", "kurtosis")
 KMAX = 16

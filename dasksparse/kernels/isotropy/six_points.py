@@ -15,10 +15,12 @@ from typing import Any
 
 import numpy as np
 
-from dasksparse.kernels import fields, rayleigh, real, shrink
-from dasksparse.kernels.methods import ISOTROPIC
+from dasksparse.kernels.isotropy import rayleigh
+from dasksparse.kernels.shrinkage import shrink
+from dasksparse.kernels.shrinkage.methods import ISOTROPIC
 from dasksparse.kernels.threads import one_blas_thread
-from dasksparse.kernels.tiles import soft_threshold
+from dasksparse.kernels.transforms import fields, real
+from dasksparse.kernels.transforms.tiles import soft_threshold
 
 # Longitude and latitude in degrees: the pole, a close pair beside it, the equator, and in between.
 _POINTS = np.array([(0, 90), (40, 78), (55, 72), (0, 0), (113, 4), (231, -43)])

@@ -16,9 +16,9 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from dasksparse.kernels import fields, healpix, quadrature, sht
-from dasksparse.kernels.quadrature import Stopping
-from dasksparse.kernels.sht import Orders
+from dasksparse.kernels.transforms import fields, healpix, quadrature, sht
+from dasksparse.kernels.transforms.quadrature import Stopping
+from dasksparse.kernels.transforms.sht import Orders
 
 
 class Parcel(Protocol):

@@ -1,0 +1,1 @@
+"""Drawing Gaussian, correlated and lognormal fields from a seed."""

@@ -1,0 +1,1 @@
+"""Statistics over the realizations of an ensemble: moments, quantiles and ranks."""

@@ -1,0 +1,1 @@
+"""Spherical-harmonic transforms, the HEALPix grid, and the layouts of coefficients."""
