@@ -23,8 +23,8 @@ from zarr.codecs import BloscCodec, Crc32cCodec
 import dasksparse as dsp
 from dasksparse.formats.binary import File
 from dasksparse.formats.fits.hdus import read_hdus
-from dasksparse.runtime import graphs
-from dasksparse.runtime.layers import Graph
+from dasksparse.graph.layers import Graph
+from dasksparse.runtime import task_graphs
 from dasksparse.store.chunks import StoredArray
 from dasksparse.studies import mock
 
@@ -104,14 +104,16 @@ def chains() -> None:
     keys = list(flatten(errors.__dask_keys__()))
     real = Graph.of(errors).fused([errors.name]).needed(keys)
     idle = {key: Task(key, len, List(*map(TaskRef, t.dependencies))) for key, t in real.items()}
-    ours, theirs = graphs.joined(idle, keys), fuse_linear_task_spec(idle, keys)
+    ours, theirs = task_graphs.joined(idle, keys), fuse_linear_task_spec(idle, keys)
     where = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with Client(n_workers=2, threads_per_worker=1, **where) as client:
 
         def run(tasks: dict[Any, Any]) -> Work:
             def once(_: int) -> None:
                 tag = uuid.uuid4().hex
-                client.get(graphs.renamed(tasks, tag), [graphs.tagged(key, tag) for key in keys])
+                client.get(
+                    task_graphs.renamed(tasks, tag), [task_graphs.tagged(key, tag) for key in keys]
+                )
 
             return once
 

@@ -7,9 +7,9 @@ import click
 import dask
 
 from dasksparse.cli import output
+from dasksparse.graph.exchange import JOB_SCRATCH
 from dasksparse.runtime import budget, files
 from dasksparse.runtime.budget import format_size
-from dasksparse.runtime.scratch import JOB_SCRATCH
 from dasksparse.store.layout import PARTIAL
 
 

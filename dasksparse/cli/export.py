@@ -14,7 +14,7 @@ from dasksparse.cli.transforms import synthesized
 from dasksparse.errors import DasksparseError
 from dasksparse.formats.fits.names import warn_of_braces
 from dasksparse.formats.text.csv import is_csv, table_of, write_csv
-from dasksparse.runtime.intake import pick
+from dasksparse.graph.arguments import pick
 from dasksparse.store.outputs import check_not_input
 
 

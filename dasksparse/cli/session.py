@@ -14,14 +14,14 @@ import xarray as xr
 from dasksparse.cli import dry_runs, output
 from dasksparse.errors import DasksparseError
 from dasksparse.formats.fits import export
+from dasksparse.graph.exchange import JOB_SCRATCH
 from dasksparse.io.fingerprints import fingerprint
 from dasksparse.io.kinds import input_kind
 from dasksparse.io.paths import globs_expanded_once, input_files, listing_of_all
 from dasksparse.model import attrs_of
 from dasksparse.runtime import cluster, files
 from dasksparse.runtime.progress import progress_bars
-from dasksparse.runtime.scratch import JOB_SCRATCH
-from dasksparse.runtime.visibility import check_visible
+from dasksparse.runtime.worker_checks import check_visible
 from dasksparse.store import outputs, writer
 from dasksparse.store.estimates import estimate
 from dasksparse.store.job import Job

@@ -14,11 +14,11 @@ from dask.base import tokenize
 from dask.task_spec import TaskRef
 
 from dasksparse.formats.conventions import Default, listed
+from dasksparse.graph import layers, steps
+from dasksparse.graph.steps import Cuts, Index, Layout, Role, Step
 from dasksparse.kernels.transforms.tiles import zeros
 from dasksparse.model import Grid, Labels, chunk_shape
-from dasksparse.runtime import layers, steps
 from dasksparse.runtime.budget import STREAM_BYTES, Budget
-from dasksparse.runtime.steps import Cuts, Index, Layout, Role, Step
 
 Window = tuple[slice, ...]
 

@@ -16,12 +16,12 @@ from dasksparse.formats import geodesy
 from dasksparse.formats.blanks import as_lazy_pixels, as_pixels
 from dasksparse.formats.columns import grid_for
 from dasksparse.formats.packing import Packing, checked
+from dasksparse.graph.arguments import tiled
 from dasksparse.io.labels import check_units
 from dasksparse.io.rescaling import without_unit
 from dasksparse.kernels.transforms.fields import unpack
 from dasksparse.model import CORE_DIMS, Labels
 from dasksparse.runtime.budget import Budget
-from dasksparse.runtime.intake import tiled
 
 
 def as_map(

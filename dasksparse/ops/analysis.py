@@ -7,16 +7,16 @@ import xarray as xr
 
 from dasksparse import checks, model
 from dasksparse.errors import DasksparseError, warn
+from dasksparse.graph import out_of_core, sizing
+from dasksparse.graph.arguments import alm_blocks, map_blocks, pick
+from dasksparse.graph.blocks import PART, apply, entry, split_tiles
+from dasksparse.graph.steps import Role
 from dasksparse.kernels.shrinkage.shrink import divide
 from dasksparse.kernels.transforms import fields, healpix, quadrature
 from dasksparse.kernels.transforms.in_blocks import Geometry
 from dasksparse.kernels.transforms.quadrature import Stopping
 from dasksparse.ops import matching, spin
 from dasksparse.ops.ordering import in_ordering
-from dasksparse.runtime import blocked, plan
-from dasksparse.runtime.blocks import PART, apply, entry, split_tiles
-from dasksparse.runtime.intake import alm_blocks, map_blocks, pick
-from dasksparse.runtime.steps import Role
 
 _CONVERGENCE = np.dtype([("iterations", "i8"), ("residual", "f8"), ("converged", "?")])
 
@@ -145,9 +145,9 @@ def _analyze(
 ) -> tuple[xr.Variable, xr.Variable]:
     local = quadrature.is_local(geometry.nside, geometry.lmax)
     must_be_whole = bool(stopping.tol) and not local
-    threads = plan.whole_threads("Analysis", pixels, geometry, must_be_whole=must_be_whole)
+    threads = sizing.whole_threads("Analysis", pixels, geometry, must_be_whole=must_be_whole)
     if threads is None and local:
-        return blocked.analyze(pixels, geometry, stopping, fill=fill)
+        return out_of_core.analyze(pixels, geometry, stopping, fill=fill)
     if threads is None:
         return _iterate_in_blocks(pixels, geometry, stopping.iterations, fill)
     square = {"ell": (geometry.lmax + 1,), "m": (geometry.lmax + 1,)}
@@ -186,11 +186,11 @@ def _iterate_in_blocks(
     pixels: xr.Variable, geometry: Geometry, iterations: int, fill: bool
 ) -> tuple[xr.Variable, xr.Variable]:
     """Σ_k (−E)^k a₀ with a pair of full transforms for each term."""
-    alm, reports = blocked.analyze(pixels, geometry, Stopping(0), fill=fill)
+    alm, reports = out_of_core.analyze(pixels, geometry, Stopping(0), fill=fill)
     step = alm
     for _ in range(iterations):
-        again = blocked.synthesize(step, geometry)
-        step = step - blocked.analyze(again, geometry, Stopping(0), fill=True)[0]
+        again = out_of_core.synthesize(step, geometry)
+        step = step - out_of_core.analyze(again, geometry, Stopping(0), fill=True)[0]
         alm = alm + step
     return alm, reports
 

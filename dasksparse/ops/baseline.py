@@ -4,12 +4,12 @@ import numpy as np
 import xarray as xr
 from numpy.lib.recfunctions import unstructured_to_structured
 
+from dasksparse.graph.blocks import apply, entry, positions
+from dasksparse.graph.chunking import chunked
+from dasksparse.graph.passes import second_pass
+from dasksparse.graph.steps import Role
 from dasksparse.kernels.shrinkage import shrink
 from dasksparse.kernels.transforms import tiles
-from dasksparse.runtime.blocks import apply, entry, positions
-from dasksparse.runtime.chunking import chunked
-from dasksparse.runtime.passes import second_pass
-from dasksparse.runtime.steps import Role
 
 _NAMES = ("energy", "discrepancy", "overlap", "count")  # as `tiles.compare` gives them
 _SUMS = np.dtype([(name, "f8") for name in _NAMES])

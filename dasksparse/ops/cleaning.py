@@ -6,13 +6,13 @@ import numpy as np
 import xarray as xr
 
 from dasksparse.errors import DasksparseError
+from dasksparse.graph.arguments import map_blocks
+from dasksparse.graph.blocks import PART, apply, spans_of
+from dasksparse.graph.passes import second_pass
+from dasksparse.graph.steps import Role
 from dasksparse.kernels.transforms import healpix
 from dasksparse.model import Grid, Labels
 from dasksparse.ops import spin
-from dasksparse.runtime.blocks import PART, apply, spans_of
-from dasksparse.runtime.intake import map_blocks
-from dasksparse.runtime.passes import second_pass
-from dasksparse.runtime.steps import Role
 
 # Pixels at a time, so that their unit vectors stay small.
 _STRIDE = 2**16

@@ -8,8 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from dasksparse.kernels.random_fields import draws
-from dasksparse.runtime.blocks import (
+from dasksparse.graph.blocks import (
     PART,
     apply,
     origin_of,
@@ -18,6 +17,7 @@ from dasksparse.runtime.blocks import (
     tile_chunks,
     with_origin,
 )
+from dasksparse.kernels.random_fields import draws
 
 
 class Drawn(NamedTuple):

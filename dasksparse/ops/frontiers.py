@@ -7,13 +7,13 @@ import xarray as xr
 
 from dasksparse import checks, quantities, variables
 from dasksparse.errors import DasksparseError
+from dasksparse.graph.blocks import apply, entry, fit_lead
 from dasksparse.kernels.shrinkage import choose, shrink
 from dasksparse.kernels.shrinkage.methods import ISOTROPIC
 from dasksparse.model import Labels
 from dasksparse.ops import matching, parameters
 from dasksparse.ops.norms import as_norms
 from dasksparse.ops.regularization import BASELINES, check_has_risk
-from dasksparse.runtime.blocks import apply, entry, fit_lead
 
 
 def frontier(

@@ -8,6 +8,11 @@ import xarray as xr
 
 from dasksparse import checks, model, quantities
 from dasksparse.errors import DasksparseError
+from dasksparse.graph import sizing
+from dasksparse.graph.arguments import map_blocks
+from dasksparse.graph.blocks import apply, entry, merged, ones, split_tiles
+from dasksparse.graph.chunking import chunked
+from dasksparse.graph.steps import Role
 from dasksparse.kernels.shrinkage import inpainting, inpainting_steps, validation
 from dasksparse.kernels.transforms.in_blocks import Geometry
 from dasksparse.kernels.transforms.quadrature import Stopping
@@ -18,11 +23,6 @@ from dasksparse.ops.cleaning import remove_dipole, remove_monopole
 from dasksparse.ops.ordering import in_ordering
 from dasksparse.ops.regularization import as_fit
 from dasksparse.ops.synthesis import synthesize
-from dasksparse.runtime import plan
-from dasksparse.runtime.blocks import apply, entry, merged, ones, split_tiles
-from dasksparse.runtime.chunking import chunked
-from dasksparse.runtime.intake import map_blocks
-from dasksparse.runtime.steps import Role
 
 TOL = 1e-6
 ITERATIONS = 5000
@@ -197,7 +197,7 @@ def _field_bytes(geometry: Geometry, folds: int) -> float:
     """
     nside, lmax, _ = geometry
     maps, sets = 6 + 3 * folds, 12 + 3 * folds
-    return maps * 96 * nside**2 + 64 * nside * (lmax + 1) + sets * plan.alm_bytes(lmax)
+    return maps * 96 * nside**2 + 64 * nside * (lmax + 1) + sets * sizing.alm_bytes(lmax)
 
 
 def _solve(
@@ -212,7 +212,7 @@ def _solve(
     # The tasks are counted on a draft of the layer, since λ, β and the mask may each add some.
     draft = layer()
     folds = validation.FOLDS if task.validates else 0
-    threads = plan.field_threads(what, draft, _field_bytes(geometry, folds))
+    threads = sizing.field_threads(what, draft, _field_bytes(geometry, folds))
     lead = tuple(chunks[0] for chunks in draft.data.chunks)
     solved = layer(geometry=geometry, lead=lead, threads=threads)
     size = (geometry.lmax + 1,)

@@ -8,12 +8,12 @@ import xarray as xr
 
 from dasksparse.errors import DasksparseError
 from dasksparse.formats.conventions import frame_of
+from dasksparse.graph.arguments import map_blocks
+from dasksparse.graph.blocks import apply
 from dasksparse.kernels.shrinkage import inpainting
 from dasksparse.kernels.transforms import healpix
 from dasksparse.model import Grid, Labels
 from dasksparse.ops import matching, resampling
-from dasksparse.runtime.blocks import apply
-from dasksparse.runtime.intake import map_blocks
 
 
 def on_grid(mask: Any, grid: Grid, sky: Labels) -> xr.DataArray:

@@ -9,8 +9,8 @@ import xarray as xr
 
 from dasksparse import model, variables
 from dasksparse.errors import DasksparseError
+from dasksparse.graph.chunking import chunked
 from dasksparse.model import CHOICES, Labels
-from dasksparse.runtime.chunking import chunked
 
 _Labelled = TypeVar("_Labelled", xr.DataArray, xr.Dataset)
 

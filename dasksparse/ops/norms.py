@@ -8,13 +8,13 @@ import xarray as xr
 
 from dasksparse import model, quantities
 from dasksparse.errors import DasksparseError
+from dasksparse.graph.arguments import alm_blocks, degree_blocks, pick
+from dasksparse.graph.blocks import apply, positions, unsplit
+from dasksparse.graph.chunking import chunked
+from dasksparse.graph.steps import Role
 from dasksparse.kernels.transforms import tiles
 from dasksparse.model import Labels
 from dasksparse.ops.drawn import Drawn
-from dasksparse.runtime.blocks import apply, positions, unsplit
-from dasksparse.runtime.chunking import chunked
-from dasksparse.runtime.intake import alm_blocks, degree_blocks, pick
-from dasksparse.runtime.steps import Role
 
 
 def degree_norms(alm: xr.DataArray) -> xr.DataArray:

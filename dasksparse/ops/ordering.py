@@ -5,12 +5,12 @@ from functools import lru_cache
 import numpy as np
 import xarray as xr
 
+from dasksparse.graph import out_of_core, sizing
+from dasksparse.graph.arguments import map_blocks
+from dasksparse.graph.blocks import apply, spans_of
+from dasksparse.graph.chunking import chunked
 from dasksparse.kernels.transforms import healpix
 from dasksparse.model import Grid
-from dasksparse.runtime import blocked, plan
-from dasksparse.runtime.blocks import apply, spans_of
-from dasksparse.runtime.chunking import chunked
-from dasksparse.runtime.intake import map_blocks
 
 
 def reorder(map: xr.DataArray, ordering: str) -> xr.DataArray:
@@ -45,8 +45,8 @@ def in_ordering(pixels: xr.Variable, grid: Grid, ordering: str) -> xr.Variable:
         return pixels
     chunks = pixels.chunksizes["cells"]
     # Ample room is asked for, since a transform in blocks may be running alongside.
-    if not plan.can_hold(pixels, 6):
-        return blocked.reorder(pixels, grid)
+    if not sizing.can_hold(pixels, 6):
+        return out_of_core.reorder(pixels, grid)
     whole = chunked(pixels, {"cells": -1})
     target = Grid(grid.nside, ordering)
     gathered = apply(

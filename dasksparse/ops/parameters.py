@@ -9,12 +9,12 @@ import xarray as xr
 
 from dasksparse import checks, model, quantities
 from dasksparse.errors import DasksparseError, warn
+from dasksparse.graph.arguments import pick
+from dasksparse.graph.blocks import apply
+from dasksparse.graph.chunking import chunked
 from dasksparse.model import SECOND_FIELD, Labels
 from dasksparse.ops.matching import selected
 from dasksparse.ops.norms import checked_degrees
-from dasksparse.runtime.blocks import apply
-from dasksparse.runtime.chunking import chunked
-from dasksparse.runtime.intake import pick
 
 _NOT_SPECTRA = ("norm", "norm_observed", "norm_regularized", "beta")
 

@@ -8,16 +8,16 @@ import xarray as xr
 
 from dasksparse import checks, model, quantities, variables
 from dasksparse.errors import DasksparseError, warn
+from dasksparse.graph.arguments import alm_blocks
+from dasksparse.graph.blocks import apply, entry, merged, scale_degrees
+from dasksparse.graph.passes import second_pass
 from dasksparse.kernels.shrinkage import choose, shrink
 from dasksparse.kernels.shrinkage.methods import ISOTROPIC
 from dasksparse.model import Labels
 from dasksparse.ops import baseline, matching, parameters
 from dasksparse.ops.drawn import Drawn
 from dasksparse.ops.norms import norms_of
-from dasksparse.runtime.blocks import apply, entry, merged, scale_degrees
 from dasksparse.runtime.budget import STREAM_BYTES, Budget
-from dasksparse.runtime.intake import alm_blocks
-from dasksparse.runtime.passes import second_pass
 
 SCALES = ("none", "norm", "optimal")
 BASELINES = ("l1", "l1-real")

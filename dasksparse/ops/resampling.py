@@ -7,12 +7,12 @@ import numpy as np
 import xarray as xr
 
 from dasksparse.errors import DasksparseError
+from dasksparse.graph.arguments import map_blocks
+from dasksparse.graph.blocks import apply, cell_chunks, fit_lead, lazy
+from dasksparse.graph.chunking import chunked
 from dasksparse.kernels.transforms import healpix
 from dasksparse.model import Grid
 from dasksparse.ops.ordering import in_ordering
-from dasksparse.runtime.blocks import apply, cell_chunks, fit_lead, lazy
-from dasksparse.runtime.chunking import chunked
-from dasksparse.runtime.intake import map_blocks
 
 # The longest run for one step. Every chunk of a map is a whole number of these.
 _RUN = 4**8

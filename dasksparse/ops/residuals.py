@@ -5,16 +5,16 @@ import xarray as xr
 
 from dasksparse import model, quantities, variables
 from dasksparse.errors import DasksparseError
+from dasksparse.graph.arguments import map_blocks, pick
+from dasksparse.graph.blocks import apply, entry
+from dasksparse.graph.chunking import chunked, layout_of
+from dasksparse.graph.passes import in_step
+from dasksparse.graph.steps import Role
 from dasksparse.kernels.transforms import healpix
 from dasksparse.model import Grid, Labels
 from dasksparse.ops import matching, spin
 from dasksparse.ops.ordering import in_ordering
 from dasksparse.ops.synthesis import sampled
-from dasksparse.runtime.blocks import apply, entry
-from dasksparse.runtime.chunking import chunked, layout_of
-from dasksparse.runtime.intake import map_blocks, pick
-from dasksparse.runtime.passes import in_step
-from dasksparse.runtime.steps import Role
 
 _NAMES = ("l2_error", "linf_error", "l2_error_unscaled", "linf_error_unscaled")
 _ERRORS = np.dtype([(name, "f8") for name in _NAMES])

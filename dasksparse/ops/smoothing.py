@@ -6,13 +6,13 @@ import numpy as np
 import xarray as xr
 
 from dasksparse.errors import DasksparseError
+from dasksparse.graph.arguments import alm_blocks, map_blocks
+from dasksparse.graph.blocks import PART, apply, scale_degrees
 from dasksparse.kernels.transforms import healpix
 from dasksparse.model import Labels
 from dasksparse.ops import matching, parameters, spin, windows
 from dasksparse.ops.analysis import as_coefficients, is_map
 from dasksparse.ops.synthesis import synthesize
-from dasksparse.runtime.blocks import PART, apply, scale_degrees
-from dasksparse.runtime.intake import alm_blocks, map_blocks
 
 
 def smooth(

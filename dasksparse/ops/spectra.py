@@ -10,15 +10,15 @@ import xarray as xr
 from dasksparse import checks, model, quantities
 from dasksparse.errors import DasksparseError
 from dasksparse.formats.conventions import frame_of
+from dasksparse.graph.arguments import alm_blocks, map_blocks, pick
+from dasksparse.graph.blocks import apply
+from dasksparse.graph.chunking import corner
 from dasksparse.kernels.shrinkage.shrink import modes
 from dasksparse.kernels.transforms import correlations
 from dasksparse.model import SECOND_FIELD, Labels
 from dasksparse.ops import masks, matching, parameters, spin
 from dasksparse.ops.analysis import analyze_to, as_coefficients, checked_lmax, is_map
 from dasksparse.ops.norms import cross_power, norms_of
-from dasksparse.runtime.blocks import apply
-from dasksparse.runtime.chunking import corner
-from dasksparse.runtime.intake import alm_blocks, map_blocks, pick
 
 BLANKS = ("refuse", "zero", "mask")
 

@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 
 from dasksparse.errors import DasksparseError
+from dasksparse.graph.chunking import picked
 from dasksparse.model import Labels
-from dasksparse.runtime.chunking import picked
 
 TO_HARMONIC = {"I": "T", "Q": "E", "U": "B"}
 TO_STOKES = {"T": "I", "E": "Q", "B": "U"}

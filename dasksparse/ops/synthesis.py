@@ -10,16 +10,16 @@ import xarray as xr
 
 from dasksparse import checks, quantities
 from dasksparse.errors import DasksparseError, warn
+from dasksparse.graph import blocks, out_of_core, sizing
+from dasksparse.graph.arguments import alm_blocks, pick
+from dasksparse.graph.blocks import apply
+from dasksparse.graph.chunking import chunked
+from dasksparse.graph.steps import Role
 from dasksparse.kernels.transforms import fields, healpix
 from dasksparse.kernels.transforms.in_blocks import Geometry
 from dasksparse.model import Grid, Labels
 from dasksparse.ops import matching, spin
 from dasksparse.ops.ordering import in_ordering
-from dasksparse.runtime import blocked, blocks, plan
-from dasksparse.runtime.blocks import apply
-from dasksparse.runtime.chunking import chunked
-from dasksparse.runtime.intake import alm_blocks, pick
-from dasksparse.runtime.steps import Role
 
 Tiles = list[list[np.ndarray]]
 
@@ -102,9 +102,9 @@ def default_nside(lmax: int) -> int:
 def _synthesize(variable: xr.Variable, geometry: Geometry) -> xr.Variable:
     npix = 12 * geometry.nside**2
     variable = blocks.fit_lead(variable, npix, geometry.components)
-    threads = plan.whole_threads("Synthesis", variable, geometry)
+    threads = sizing.whole_threads("Synthesis", variable, geometry)
     if threads is None:
-        return blocked.synthesize(variable, geometry)
+        return out_of_core.synthesize(variable, geometry)
     chunks = blocks.cell_chunks(npix)
     options: dict[str, Any] = {"geometry": geometry, "threads": threads}
     options |= {"role": Role.COSTLY, "concatenate": False}
@@ -190,7 +190,7 @@ def rotate(alm: xr.DataArray, psi: float, theta: float, phi: float) -> xr.DataAr
     variable, labels = alm_blocks(alm)
     angles = _angles("The Euler angles", [psi, theta, phi], "rad")
     lmax = variable.sizes["ell"] - 1
-    threads = plan.field_threads("Rotation", variable, 4 * plan.alm_bytes(lmax))
+    threads = sizing.field_threads("Rotation", variable, 4 * sizing.alm_bytes(lmax))
     rotated = apply(
         fields.rotate,
         chunked(variable, {"ell": -1, "m": -1}),
@@ -242,8 +242,8 @@ def evaluate(
 
     def transform(part: xr.Variable, components: int) -> list[xr.Variable]:
         part = blocks.fit_lead(part, theta.size, components)
-        size = plan.alm_bytes(lmax) * (3 if theta.size <= fields.FEW_POINTS else 12)
-        threads = plan.field_threads("Evaluation", part, size + 64 * theta.size)
+        size = sizing.alm_bytes(lmax) * (3 if theta.size <= fields.FEW_POINTS else 12)
+        threads = sizing.field_threads("Evaluation", part, size + 64 * theta.size)
         options: dict[str, Any] = {"components": components, "threads": threads}
         return [
             apply(

@@ -11,10 +11,10 @@ import xarray as xr
 
 from dasksparse import quantities
 from dasksparse.errors import DasksparseError
+from dasksparse.graph.blocks import apply
 from dasksparse.kernels.shrinkage.shrink import modes
 from dasksparse.ops import parameters
 from dasksparse.ops.norms import as_norms
-from dasksparse.runtime.blocks import apply
 
 __all__ = ["constant", "from_noise", "from_observed", "from_spectrum", "power_law", "wiener"]
 

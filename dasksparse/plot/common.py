@@ -9,9 +9,9 @@ import xarray as xr
 
 from dasksparse import model
 from dasksparse.errors import DasksparseError
+from dasksparse.graph.arguments import check_not_empty
 from dasksparse.model import CHOICES
 from dasksparse.ops.norms import as_norms
-from dasksparse.runtime.intake import check_not_empty
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from dasksparse import model
+from dasksparse.graph.arguments import pick
 from dasksparse.model import CHOICES
 from dasksparse.ops import spin
 from dasksparse.ops.synthesis import synthesize
@@ -15,7 +16,6 @@ from dasksparse.plot import curves, degrees, skies, tables
 from dasksparse.plot.common import NoFigureError, name_of, printable
 from dasksparse.plot.projection import has_blanks, image
 from dasksparse.plot.sections import MAP, Section, entries, heading, narrowed
-from dasksparse.runtime.intake import pick
 
 # Coefficients are drawn from their values at these pixel centres, finer than the image's pixels.
 PICTURE_NSIDE = 256

@@ -8,11 +8,11 @@ import numpy as np
 import xarray as xr
 
 from dasksparse import checks, model
+from dasksparse.graph.arguments import map_blocks, pick
+from dasksparse.graph.blocks import apply, spans_of
 from dasksparse.kernels.transforms.healpix import is_blank
 from dasksparse.model import Grid
 from dasksparse.plot.common import one_field
-from dasksparse.runtime.blocks import apply, spans_of
-from dasksparse.runtime.intake import map_blocks, pick
 
 _MAX_WIDTH = 4096
 

@@ -9,13 +9,13 @@ import xarray as xr
 
 from dasksparse import checks, model
 from dasksparse.errors import DasksparseError
+from dasksparse.graph.arguments import alm_blocks, pick
 from dasksparse.model import Labels
 from dasksparse.ops import spin
 from dasksparse.ops.synthesis import synthesize
 from dasksparse.plot import common
 from dasksparse.plot.common import NoFigureError, name_of
 from dasksparse.plot.projection import image, one_map, place
-from dasksparse.runtime.intake import alm_blocks, pick
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -1,1 +1,1 @@
-"""How a graph runs: memory budget, threads, scratch space, scheduler and progress."""
+"""Running tasks: schedulers, the memory budget, progress and files."""

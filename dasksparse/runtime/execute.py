@@ -20,9 +20,9 @@ from dask.callbacks import Callback
 from dask.context import thread_state
 from dask.task_spec import List, Task, TaskRef
 
-from dasksparse.runtime import graphs, progress
+from dasksparse.runtime import progress, task_graphs
 from dasksparse.runtime.budget import Budget, current_client
-from dasksparse.runtime.layers import Tasks
+from dasksparse.runtime.task_graphs import Tasks
 
 _DRAIN_SECONDS = 60
 # The parts that a scheduler is sent at once. It starts none until it has read them all.
@@ -34,7 +34,7 @@ def execute(tasks: Tasks, keys: Sequence[Any]) -> Sequence[Any]:
     """The results of `keys`."""
     if not keys:
         return []
-    tasks = graphs.joined(graphs.culled(tasks, keys), keys)
+    tasks = task_graphs.joined(task_graphs.culled(tasks, keys), keys)
     with progress.bar(len(tasks), "tasks") as show:
         if client := current_client():
             return _on_cluster(client, tasks, keys, show)
@@ -44,7 +44,7 @@ def execute(tasks: Tasks, keys: Sequence[Any]) -> Sequence[Any]:
 
 def execute_here(tasks: Tasks, keys: Sequence[Any]) -> Sequence[Any]:
     """The results of `keys`, from inside a task and on its thread. It stops when the job does."""
-    tasks = graphs.joined(graphs.culled(tasks, keys), keys)
+    tasks = task_graphs.joined(task_graphs.culled(tasks, keys), keys)
     callbacks = [(None, None, _stop_if_cancelled, None, None)]
     return dask.local.get_sync(tasks, list(keys), callbacks=callbacks)
 
@@ -88,7 +88,7 @@ def execute_parts(
         values = Task(None, execute_here, tasks, keys) if light else List(*map(TaskRef, keys))
         plan = Task("plan", _Packed, _Packed.pack(function), keys, values)
         return _parts_on_cluster(
-            client, graphs.culled(tasks | {"plan": plan}, ["plan"]), count, done
+            client, task_graphs.culled(tasks | {"plan": plan}, ["plan"]), count, done
         )
     given = dict(zip(keys, execute(tasks, keys), strict=True))
     for start in range(0, count, _BATCH):
@@ -150,8 +150,8 @@ class _Run:
         self.kept: list[Any] = []
 
     def start(self, tasks: Tasks, keys: Sequence[Any]) -> list[Any]:
-        tagged = [graphs.tagged(key, self.tag) for key in keys]
-        return self.client.get(graphs.renamed(tasks, self.tag), tagged, sync=False)
+        tagged = [task_graphs.tagged(key, self.tag) for key in keys]
+        return self.client.get(task_graphs.renamed(tasks, self.tag), tagged, sync=False)
 
     def submit(self, tasks: Tasks, keys: Sequence[Any]) -> None:
         self.pending |= zip(self.start(tasks, keys), keys, strict=True)

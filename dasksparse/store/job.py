@@ -16,10 +16,11 @@ from typing import Any
 
 from dasksparse._version import __version__
 from dasksparse.errors import DasksparseError, OutputExistsError
+from dasksparse.jobs import lock
 from dasksparse.runtime import files
 from dasksparse.runtime.execute import execute_each
-from dasksparse.runtime.visibility import check_visible
-from dasksparse.store import layout, lock, outputs
+from dasksparse.runtime.worker_checks import check_visible
+from dasksparse.store import layout, outputs
 
 
 class Job:

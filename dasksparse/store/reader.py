@@ -10,11 +10,12 @@ import numpy as np
 import xarray as xr
 from dask.base import tokenize
 
+from dasksparse.graph import layers
+from dasksparse.graph.steps import Cuts, Index
 from dasksparse.model import AS_MADE, Grid
-from dasksparse.runtime import files, layers
+from dasksparse.runtime import files
 from dasksparse.runtime.execute import execute_each
-from dasksparse.runtime.steps import Cuts, Index
-from dasksparse.runtime.visibility import check_visible
+from dasksparse.runtime.worker_checks import check_visible
 from dasksparse.store import layout
 from dasksparse.store.chunks import ZEROS, DamageError, StoredArray, load
 from dasksparse.store.layout import Manifest

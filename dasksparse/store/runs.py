@@ -8,7 +8,11 @@ from typing import Any
 import numpy as np
 from dask.task_spec import DataNode, Task, TaskRef
 
-from dasksparse.runtime import files, graphs, progress, records, scratch, steps
+from dasksparse.graph import exchange, steps
+from dasksparse.graph.layers import Graph, Tasks
+from dasksparse.graph.steps import Index, Role
+from dasksparse.jobs.parts import Output, Plan, Round
+from dasksparse.runtime import files, progress, records, task_graphs
 from dasksparse.runtime.execute import (
     execute,
     execute_as_one,
@@ -16,10 +20,7 @@ from dasksparse.runtime.execute import (
     execute_here,
     execute_parts,
 )
-from dasksparse.runtime.layers import Graph, Tasks
-from dasksparse.runtime.parts import Output, Plan, Round
-from dasksparse.runtime.steps import Index, Role
-from dasksparse.runtime.visibility import check_visible_here
+from dasksparse.runtime.worker_checks import check_visible_here
 from dasksparse.store.chunks import ZEROS
 from dasksparse.store.job import Job
 from dasksparse.store.targets import Target, sound_checksum
@@ -110,7 +111,7 @@ class Parts:
             return done
         known = {key: DataNode(key, value) for key, value in given.items()}
         tasks, writers = _tasks(this.graph, this.written, self.targets, chunks, done, known, keys)
-        with scratch.own_parcels():
+        with exchange.own_parcels():
             results = execute_here(tasks, [*keys, *writers.values()])
         done |= zip(writers, results[len(keys) :], strict=True)
         files.remove_drafts(_objects(done, self.targets))
@@ -147,7 +148,7 @@ def run_rest(plan: Plan, targets: Mapping[str, Target], job: Job) -> Checksums:
     how = execute_as_one if plan.rounds and _is_light(plan.graph, tasks) else execute
     # A record is read in less time than a scheduler spends on a task.
     reads = [key for key, task in tasks.items() if getattr(task, "func", None) is records.read]
-    tasks = graphs.absorbed(tasks, reads)
+    tasks = task_graphs.absorbed(tasks, reads)
     done |= zip(writers, how(tasks, list(writers.values())), strict=True)
     _check_arrived(done, targets)
     return done

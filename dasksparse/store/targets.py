@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from dasksparse.graph.steps import Index
 from dasksparse.runtime import files, heap
-from dasksparse.runtime.steps import Index
 from dasksparse.store.chunks import ZEROS, DamageError, StoredArray, load
 
 

@@ -9,10 +9,12 @@ from dask.base import tokenize
 
 from dasksparse import checks, model
 from dasksparse.errors import DasksparseError, OutputExistsError
-from dasksparse.runtime import blocks, files, parts
+from dasksparse.graph import blocks
+from dasksparse.graph.chunking import chunked, digest, layout_of
+from dasksparse.graph.layers import Graph
+from dasksparse.jobs import parts
+from dasksparse.runtime import files
 from dasksparse.runtime.budget import STREAM_BYTES, Budget
-from dasksparse.runtime.chunking import chunked, digest, layout_of
-from dasksparse.runtime.layers import Graph
 from dasksparse.store import layout, runs
 from dasksparse.store.job import Job
 from dasksparse.store.reader import read_layer

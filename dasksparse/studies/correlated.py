@@ -8,13 +8,13 @@ import xarray as xr
 
 from dasksparse import quantities
 from dasksparse.errors import DasksparseError
+from dasksparse.graph.blocks import PART, apply, spans_of, split_tiles, tile_chunks
+from dasksparse.graph.chunking import chunked
 from dasksparse.kernels.random_fields import covariances
 from dasksparse.model import SECOND_FIELD, Labels
 from dasksparse.ops import matching, parameters
 from dasksparse.ops.windows import transfer
-from dasksparse.runtime.blocks import PART, apply, spans_of, split_tiles, tile_chunks
 from dasksparse.runtime.budget import Budget
-from dasksparse.runtime.chunking import chunked
 
 # A task draws as many fields as fit in this. They then share the white fields that they mix.
 _TASK_BYTES = 2**26

@@ -12,12 +12,12 @@ import xarray as xr
 
 from dasksparse import checks, model, quantities
 from dasksparse.errors import DasksparseError, warn
+from dasksparse.graph.arguments import pick
+from dasksparse.graph.chunking import chunked, corner
 from dasksparse.kernels.random_fields.draws import Gaussian
 from dasksparse.model import Labels
 from dasksparse.ops import matching
 from dasksparse.ops.norms import as_norms
-from dasksparse.runtime.chunking import chunked, corner
-from dasksparse.runtime.intake import pick
 from dasksparse.studies import simulation
 from dasksparse.studies.maps import coefficients
 

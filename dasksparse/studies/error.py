@@ -9,6 +9,10 @@ import xarray as xr
 
 from dasksparse import checks, quantities, variables
 from dasksparse.errors import DasksparseError
+from dasksparse.graph.blocks import PART, apply, entry, merged, shared
+from dasksparse.graph.chunking import chunked
+from dasksparse.graph.steps import Role
+from dasksparse.graph.trees import tree
 from dasksparse.kernels.random_fields.draws import Gaussian
 from dasksparse.kernels.shrinkage import choose, expectations, shrink
 from dasksparse.kernels.statistics.summaries import SKETCH, Summary
@@ -17,11 +21,7 @@ from dasksparse.ops.norms import as_norms
 from dasksparse.ops.regularization import regularize
 from dasksparse.ops.residuals import map_errors
 from dasksparse.ops.synthesis import sampled
-from dasksparse.runtime.blocks import PART, apply, entry, merged, shared
 from dasksparse.runtime.budget import Budget
-from dasksparse.runtime.chunking import chunked
-from dasksparse.runtime.steps import Role
-from dasksparse.runtime.trees import tree
 from dasksparse.studies import ensembles, extension
 from dasksparse.studies.ensembles import Source, Sums
 

@@ -9,17 +9,17 @@ import xarray as xr
 
 from dasksparse import checks, model, quantities, variables
 from dasksparse.errors import DasksparseError, warn
+from dasksparse.graph import sizing
+from dasksparse.graph.arguments import alm_blocks
+from dasksparse.graph.blocks import apply, entry, shared
+from dasksparse.graph.steps import Role
+from dasksparse.graph.trees import tree
 from dasksparse.kernels.isotropy import rayleigh, six_points
 from dasksparse.kernels.random_fields.draws import Gaussian
 from dasksparse.kernels.transforms import real
 from dasksparse.ops import parameters, regularization
 from dasksparse.ops.norms import checked_degrees
-from dasksparse.runtime import plan
-from dasksparse.runtime.blocks import apply, entry, shared
 from dasksparse.runtime.budget import Budget
-from dasksparse.runtime.intake import alm_blocks
-from dasksparse.runtime.steps import Role
-from dasksparse.runtime.trees import tree
 from dasksparse.studies import ensembles, extension
 from dasksparse.studies.ensembles import Source, Sums
 from dasksparse.studies.verdicts import SKY_AXES
@@ -197,7 +197,7 @@ def _labelled(
 
 
 def _batches(source: Source, start: int, beta: np.ndarray, **how: Any) -> xr.Variable:
-    held = 5 * plan.alm_bytes(source.lmax) + rayleigh.working_bytes(how["test_lmax"])
+    held = 5 * sizing.alm_bytes(source.lmax) + rayleigh.working_bytes(how["test_lmax"])
     Budget.current().require("An isotropy study holds whole fields, so it", held)
     options: dict[str, Any] = {"name": "isotropy", "role": Role.SUMMARY, "dtype": object, **how}
     if isinstance(source.fields, Gaussian):

@@ -10,13 +10,13 @@ import numpy as np
 import xarray as xr
 
 from dasksparse.errors import DasksparseError
+from dasksparse.graph.arguments import alm_blocks, map_blocks
+from dasksparse.graph.blocks import apply, ones, positions
+from dasksparse.graph.chunking import corner
 from dasksparse.kernels.transforms import healpix
 from dasksparse.model import Grid, Labels
 from dasksparse.ops import spin
 from dasksparse.ops.analysis import analyze
-from dasksparse.runtime.blocks import apply, ones, positions
-from dasksparse.runtime.chunking import corner
-from dasksparse.runtime.intake import alm_blocks, map_blocks
 
 # The leak is taken out where a_00 is this many times the norm of the other degrees up to _LOW.
 # Below that no study can see it, and the coefficients stay those of `analyze`.

@@ -8,6 +8,10 @@ import xarray as xr
 
 from dasksparse import checks, model, quantities
 from dasksparse.errors import DasksparseError, warn
+from dasksparse.graph import sizing
+from dasksparse.graph.blocks import apply, counting, shared, split_tiles, tile_chunks
+from dasksparse.graph.chunking import chunked
+from dasksparse.graph.steps import Role
 from dasksparse.kernels.random_fields import lognormal
 from dasksparse.kernels.random_fields.draws import Gaussian
 from dasksparse.model import Labels
@@ -15,11 +19,7 @@ from dasksparse.ops import parameters
 from dasksparse.ops.drawn import Drawn
 from dasksparse.ops.synthesis import synthesize
 from dasksparse.ops.windows import transfer
-from dasksparse.runtime import plan
-from dasksparse.runtime.blocks import apply, counting, shared, split_tiles, tile_chunks
 from dasksparse.runtime.budget import Budget
-from dasksparse.runtime.chunking import chunked
-from dasksparse.runtime.steps import Role
 from dasksparse.studies import correlated
 
 DISTRIBUTIONS = ("gaussian", "lognormal")
@@ -191,8 +191,8 @@ def _lognormal(
         concatenate=False,
         sky=sky._replace(factor=sky.factor * window),
         noise=noise,
-        threads=plan.field_threads(
-            "A lognormal simulation", numbers, 9 * plan.alm_bytes(cl.size - 1)
+        threads=sizing.field_threads(
+            "A lognormal simulation", numbers, 9 * sizing.alm_bytes(cl.size - 1)
         ),
     )
     return split_tiles(dense)

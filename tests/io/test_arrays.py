@@ -13,8 +13,8 @@ from numpy.testing import assert_array_equal
 
 from dasksparse import model
 from dasksparse.errors import DasksparseError
+from dasksparse.graph.arguments import map_blocks
 from dasksparse.io.arrays import as_map, from_healpy, to_healpy
-from dasksparse.runtime.intake import map_blocks
 
 RAMP = np.arange(48.0)
 

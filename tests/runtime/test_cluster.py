@@ -37,7 +37,7 @@ from processes import (
 )
 
 import dasksparse as dsp
-from dasksparse.runtime import cluster, visibility
+from dasksparse.runtime import cluster, worker_checks
 from dasksparse.runtime.budget import Budget
 
 RECIPES = Path(__file__).parents[2] / "cluster"
@@ -197,7 +197,7 @@ def test_a_refusal_from_a_task_leaves_nothing(two):
 
 
 def test_a_cluster_with_another_version_is_reported(two, monkeypatch, capsys):
-    monkeypatch.setattr(visibility, "__version__", "0.0.1")
+    monkeypatch.setattr(worker_checks, "__version__", "0.0.1")
     assert "not 0.0.1" in refusal(f"{SIMULATE} --scheduler {two.scheduler_file}", capsys)
 
 

@@ -15,7 +15,7 @@ from dask.task_spec import Alias, Task, TaskRef
 import dasksparse as dsp
 from dasksparse.kernels.random_fields import draws
 from dasksparse.kernels.transforms import fields, quadrature
-from dasksparse.runtime import graphs
+from dasksparse.runtime import task_graphs
 
 
 def everything(sky):
@@ -201,7 +201,7 @@ def test_joining_chains_keeps_results_and_repeats_no_work(seed):
     keys = [key for key in tasks if key not in used or rng.random() < 0.2]
     expected, once = dask.get(tasks, keys), sorted(calls)
     calls.clear()
-    joined = graphs.joined(tasks, keys)
+    joined = task_graphs.joined(tasks, keys)
     assert dask.get(joined, keys) == expected
     assert sorted(calls) == once
     assert len(joined) < len(tasks)

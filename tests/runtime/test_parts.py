@@ -25,9 +25,10 @@ from processes import refusal, run, snapshot, succeed, write_spectrum
 
 import dasksparse as dsp
 from dasksparse import model
+from dasksparse.graph import exchange, layers
+from dasksparse.graph.chunking import chunked, picked
 from dasksparse.ops import synthesis
-from dasksparse.runtime import execute, layers, scratch
-from dasksparse.runtime.chunking import chunked, picked
+from dasksparse.runtime import execute
 from dasksparse.store import targets
 from dasksparse.store.job import Job
 from dasksparse.store.writer import as_dataset, planned
@@ -261,7 +262,7 @@ def test_two_jobs_with_one_input_share_a_scheduler(client):
 
 def test_the_key_of_a_scratch_task_names_its_directory():
     def keys(folder):
-        with truth.path("blocked"), dask.config.set({scratch.JOB_SCRATCH: folder}):
+        with truth.path("blocked"), dask.config.set({exchange.JOB_SCRATCH: folder}):
             return {name for name in maps(1).data.dask.layers if name.startswith("spill")}
 
     assert keys("a") == keys("a") != set()

@@ -17,7 +17,7 @@ import xarray as xr
 from processes import assert_same, finish, refusal, start, succeed, write_spectrum
 
 import dasksparse as dsp
-from dasksparse.store import lock
+from dasksparse.jobs import lock
 from dasksparse.store.job import Job
 
 s3fs = pytest.importorskip("s3fs")

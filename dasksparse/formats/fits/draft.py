@@ -15,8 +15,9 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from dasksparse.errors import DasksparseError, OutputExistsError
+from dasksparse.jobs import lock
 from dasksparse.runtime import files
-from dasksparse.store import layout, lock, outputs
+from dasksparse.store import layout, outputs
 
 _MAX_NAME_BYTES = 255
 

@@ -13,12 +13,12 @@ from dasksparse.formats.fits.draft import Draft, explaining_errors, local, works
 from dasksparse.formats.fits.names import paths_for, warn_of_braces
 from dasksparse.formats.fits.rows import Output, alm_writes, map_writes
 from dasksparse.formats.fits.skeletons import skeletons_for
+from dasksparse.graph import arguments
+from dasksparse.graph.layers import Graph
 from dasksparse.model import Labels
-from dasksparse.runtime import intake
 from dasksparse.runtime.budget import Budget, configure
 from dasksparse.runtime.execute import execute
-from dasksparse.runtime.layers import Graph
-from dasksparse.runtime.visibility import check_visible
+from dasksparse.runtime.worker_checks import check_visible
 from dasksparse.store import outputs
 
 _MAX_FIELDS = 999
@@ -80,7 +80,7 @@ def _check_free(paths: xr.Variable, overwrite: bool, inputs: Sequence[str]) -> N
 def _exportable(obj: Any, path: Any) -> tuple[xr.DataArray, xr.Variable]:
     """The map or coefficients along the dimensions of their paths and `field`, and those paths."""
     obj = _map_or_coefficients(obj)
-    intake.check_not_empty(obj)
+    arguments.check_not_empty(obj)
     paths = paths_for(obj, path)
     for dim in set(obj.dims) - {"field", *paths.dims, *model.CORE_DIMS}:
         if obj.sizes[dim] != 1:
@@ -114,7 +114,7 @@ def _map_or_coefficients(obj: Any) -> xr.DataArray:
     if isinstance(obj, xr.Dataset) and ("map" in obj) != ("alm" in obj):
         obj = obj["map" if "map" in obj else "alm"]
     if isinstance(obj, xr.DataArray) and ("cells" in obj.dims or "m" in (*obj.coords, *obj.dims)):
-        return intake.pick(obj, "map")
+        return arguments.pick(obj, "map")
     raise DasksparseError(f"export writes a map or coefficients, not {model.describe(obj)}.")
 
 

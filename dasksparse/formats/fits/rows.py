@@ -11,10 +11,10 @@ from dasksparse.errors import DasksparseError
 from dasksparse.formats.fits.draft import Draft
 from dasksparse.formats.fits.skeletons import Skeleton, alm_row, pixels_per_row
 from dasksparse.formats.packing import Packing, checked, fits_index
+from dasksparse.graph import arguments
+from dasksparse.graph.blocks import PART, apply, spans_of
+from dasksparse.graph.chunking import chunked
 from dasksparse.kernels.transforms.healpix import UNSEEN
-from dasksparse.runtime import intake
-from dasksparse.runtime.blocks import PART, apply, spans_of
-from dasksparse.runtime.chunking import chunked
 
 # A task takes a whole chunk of each of up to this many fields.
 _FIELDS_IN_CHUNK = 4
@@ -30,7 +30,7 @@ class Output:
 
 def map_writes(sky: xr.DataArray, files: xr.Variable, real: str) -> xr.Variable:
     """A row holds every field of its file, so a task takes them all, and fewer cells if many."""
-    pixels, grid, _ = intake.map_blocks(sky)
+    pixels, grid, _ = arguments.map_blocks(sky)
     data = pixels.data[..., None, :] if "field" in files.dims else pixels.data
     repeat = pixels_per_row(grid.npix)
     pieces = math.ceil(data.shape[-2] / _FIELDS_IN_CHUNK)
@@ -56,7 +56,7 @@ def _write_pixels(
 
 
 def alm_writes(alm: xr.DataArray, files: xr.Variable, real: str) -> xr.Variable:
-    tiles, _ = intake.alm_blocks(alm)
+    tiles, _ = arguments.alm_blocks(alm)
     count = tiles.sizes["field"]
     tables = xr.Variable(
         "field", np.zeros(count, int) if "field" in files.dims else np.arange(count)

@@ -16,9 +16,9 @@ from dasksparse.errors import DasksparseError
 from dasksparse.formats.conventions import frame_of, listed
 from dasksparse.formats.fits.header import BLOCK
 from dasksparse.formats.packing import Packing
+from dasksparse.graph import arguments
 from dasksparse.kernels.transforms.healpix import UNSEEN
 from dasksparse.model import Grid, Labels
-from dasksparse.runtime import intake
 
 _FORMS = {"f4": "E", "f8": "D", "i4": "J", "i8": "K"}
 _COORDSYS = {"galactic": "G", "equatorial": "C", "ecliptic": "E"}
@@ -58,7 +58,9 @@ def skeletons_for(array: xr.DataArray, paths: xr.Variable, real: str) -> np.ndar
     if "cells" in array.dims:
         lay_out = partial(_map_skeleton, model.grid_of(array), Labels.of(array), real)
     else:
-        lay_out = partial(_alm_skeleton, intake.tiled(array).shape[-1] - 1, Labels.of(array), real)
+        lay_out = partial(
+            _alm_skeleton, arguments.tiled(array).shape[-1] - 1, Labels.of(array), real
+        )
     if "field" in paths.dims:
         own = [lay_out(_field_labels(array.isel(field=[i]))) for i in range(array.sizes["field"])]
         skeletons = xr.Variable("field", np.array(own, object))

@@ -19,8 +19,8 @@ from dasksparse.formats.lazy import Fields
 from dasksparse.formats.netcdf.foreign import open_foreign, read_lazily
 from dasksparse.formats.netcdf.grids import Cells, find_cells, on_whole_sky
 from dasksparse.formats.stored_spectra import is_spectrum
+from dasksparse.graph import arguments
 from dasksparse.model import Labels
-from dasksparse.runtime import intake
 from dasksparse.store.reader import open_store
 
 # What NetCDF leaves in a float that was never written, if the variable sets no fill value.
@@ -44,7 +44,7 @@ def dataset_alm(path: str, form: str) -> Fields:
         alm = dataset["alm"]
         if form != "store":
             alm = alm.copy(data=read_lazily(path, alm))
-        tiles, labels = intake.alm_blocks(alm)
+        tiles, labels = arguments.alm_blocks(alm)
     return Fields(path, f"{os.path.basename(path)}, variable alm", labels, tiles.shape, tiles.data)
 
 
@@ -65,7 +65,7 @@ def _store_map(path: str, dataset: xr.Dataset, column: Any, ordering: Any) -> Fi
     """The map as it was saved. `column` picks along its `field` dimension."""
     if "map" not in dataset:
         raise _lacks(path, dataset, "map")
-    sky, words = intake.pick(dataset, "map"), "variable map"
+    sky, words = arguments.pick(dataset, "map"), "variable map"
     if column is not None and not (isinstance(column, str) and column == "map"):
         labelled = "field" in sky.dims or "field" in sky.coords
         titles = list(map(str, np.atleast_1d(sky["field"]))) if labelled else ["map"]
@@ -73,7 +73,7 @@ def _store_map(path: str, dataset: xr.Dataset, column: Any, ordering: Any) -> Fi
         sky = sky if "field" in sky.dims else sky.expand_dims("field")
         sky = sky.isel(field=chosen.positions if chosen.many else chosen.positions[0])
         words += f", {chosen.words}"
-    pixels, grid, labels = intake.map_blocks(sky)
+    pixels, grid, labels = arguments.map_blocks(sky)
     names.settle_ordering(path, grid.ordering, ordering)
     source = f"{os.path.basename(path)}, {words}"
     return Fields(path, source, labels, pixels.shape, pixels.data, grid)

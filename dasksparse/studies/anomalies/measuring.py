@@ -12,15 +12,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from dasksparse.graph.blocks import PART, apply, counting, entry
+from dasksparse.graph.chunking import chunked
+from dasksparse.graph.steps import Role
+from dasksparse.graph.trees import tree
 from dasksparse.kernels.anomalies import discs, large_angle
 from dasksparse.kernels.anomalies.measurement import DIPOLE, TWO_POINT, Design, Measured, Survey
 from dasksparse.kernels.random_fields.draws import Gaussian
 from dasksparse.kernels.transforms import batches, healpix
-from dasksparse.runtime.blocks import PART, apply, counting, entry
 from dasksparse.runtime.budget import Budget
-from dasksparse.runtime.chunking import chunked
-from dasksparse.runtime.steps import Role
-from dasksparse.runtime.trees import tree
 from dasksparse.studies import ensembles, extension
 from dasksparse.studies.anomalies import power
 from dasksparse.studies.anomalies.skies import Null, Observed, Treatment

@@ -6,13 +6,13 @@ import numpy as np
 import xarray as xr
 
 from dasksparse.errors import warn
+from dasksparse.graph.blocks import PART, apply
+from dasksparse.graph.chunking import chunked
+from dasksparse.graph.steps import Role
 from dasksparse.kernels.anomalies import large_angle, power_check
 from dasksparse.kernels.anomalies.measurement import Design, Survey
 from dasksparse.kernels.transforms import fields, healpix
 from dasksparse.kernels.transforms.quadrature import Stopping
-from dasksparse.runtime.blocks import PART, apply
-from dasksparse.runtime.chunking import chunked
-from dasksparse.runtime.steps import Role
 from dasksparse.studies.anomalies.skies import Observed, Treatment
 
 

@@ -11,6 +11,9 @@ import xarray as xr
 from dasksparse import checks, model, quantities
 from dasksparse.errors import DasksparseError, warn
 from dasksparse.formats.conventions import frame_of
+from dasksparse.graph.arguments import map_blocks, pick
+from dasksparse.graph.blocks import apply, ones
+from dasksparse.graph.chunking import chunked
 from dasksparse.kernels.anomalies import large_angle
 from dasksparse.kernels.anomalies.measurement import Design, Survey, seen_part
 from dasksparse.kernels.transforms import healpix
@@ -22,9 +25,6 @@ from dasksparse.ops.inpainting import inpaint
 from dasksparse.ops.ordering import in_ordering
 from dasksparse.ops.regularization import regularize
 from dasksparse.ops.synthesis import synthesize
-from dasksparse.runtime.blocks import apply, ones
-from dasksparse.runtime.chunking import chunked
-from dasksparse.runtime.intake import map_blocks, pick
 from dasksparse.studies import ensembles
 from dasksparse.studies.ensembles import Source
 

@@ -9,11 +9,11 @@ import xarray as xr
 
 from dasksparse import variables
 from dasksparse.errors import DasksparseError
+from dasksparse.graph.blocks import PART, apply, entry
 from dasksparse.kernels.anomalies import discs, large_angle
 from dasksparse.kernels.anomalies.measurement import DIPOLE, TWO_POINT, Design
 from dasksparse.kernels.statistics import ranks
 from dasksparse.ops import matching
-from dasksparse.runtime.blocks import PART, apply, entry
 from dasksparse.studies import ensembles, extension
 from dasksparse.studies.anomalies.design import design_of
 from dasksparse.studies.anomalies.measuring import Measuring

@@ -8,10 +8,10 @@ import xarray as xr
 from dask.base import tokenize
 from dask.task_spec import List, TaskRef
 
-from dasksparse.runtime import layers
-from dasksparse.runtime.chunking import chunked, layout_of
-from dasksparse.runtime.layers import Call, Generated
-from dasksparse.runtime.steps import Cuts, Index, Role, Step
+from dasksparse.graph import layers
+from dasksparse.graph.chunking import chunked, layout_of
+from dasksparse.graph.layers import Call, Generated
+from dasksparse.graph.steps import Cuts, Index, Role, Step
 
 _FAN_IN = 8
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from dask.task_spec import Task
 
-from dasksparse.runtime.layers import Tasks
+Tasks = dict[Any, Any]
 
 
 def joined(tasks: Tasks, keys: Iterable[Any]) -> Tasks:

@@ -25,10 +25,11 @@ from dask.base import tokenize
 from dask.task_spec import List, TaskRef
 
 from dasksparse.errors import DasksparseError
-from dasksparse.runtime import files, layers
+from dasksparse.graph import layers
+from dasksparse.graph.layers import Call, Generated
+from dasksparse.graph.steps import Cuts, Index, Layout, Role, Step
+from dasksparse.runtime import files
 from dasksparse.runtime.budget import current_client
-from dasksparse.runtime.layers import Call, Generated
-from dasksparse.runtime.steps import Cuts, Index, Layout, Role, Step
 
 # The Dask setting through which a resumable job lends its scratch directory.
 JOB_SCRATCH = "dasksparse.job-scratch"

@@ -12,9 +12,9 @@ from dask.base import tokenize
 from dask.task_spec import List, TaskRef
 
 from dasksparse.errors import DasksparseError
-from dasksparse.runtime import layers, steps
-from dasksparse.runtime.layers import Call, Generated
-from dasksparse.runtime.steps import Cuts, Index, Layout, Step
+from dasksparse.graph import layers, steps
+from dasksparse.graph.layers import Call, Generated
+from dasksparse.graph.steps import Cuts, Index, Layout, Step
 
 # Larger arrays in memory are not copied into a graph.
 _COPY_BYTES = 2**26

@@ -12,11 +12,12 @@ from dask.base import tokenize
 from dask.utils import funcname
 
 from dasksparse import model
+from dasksparse.graph import layers
+from dasksparse.graph.chunking import chunked, layout_of
+from dasksparse.graph.steps import Cuts, Role, Step
 from dasksparse.kernels.transforms import tiles as tile_kernels
 from dasksparse.model import CORE_DIMS
-from dasksparse.runtime import heap, layers
-from dasksparse.runtime.chunking import chunked, layout_of
-from dasksparse.runtime.steps import Cuts, Role, Step
+from dasksparse.runtime import heap
 
 # A short trailing axis of intermediate results, which kernels always get whole.
 PART = "_part"

@@ -16,11 +16,12 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from dasksparse import model
-from dasksparse.runtime import records, steps
+from dasksparse.graph import steps
+from dasksparse.graph.chunking import regrouping
+from dasksparse.graph.layers import Call, Generated, Graph, name_of
+from dasksparse.graph.steps import Cuts, Index, Layout, Role, Step
+from dasksparse.runtime import records
 from dasksparse.runtime.budget import Budget
-from dasksparse.runtime.chunking import regrouping
-from dasksparse.runtime.layers import Call, Generated, Graph, name_of
-from dasksparse.runtime.steps import Cuts, Index, Layout, Role, Step
 
 # With this many parts for each thread, little time is lost in waiting for the last one.
 _PARTS_PER_SLOT = 8

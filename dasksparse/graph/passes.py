@@ -10,11 +10,11 @@ import xarray as xr
 from dask.base import tokenize
 from dask.task_spec import Alias, Task, TaskRef
 
+from dasksparse.graph import layers, sizing, steps
+from dasksparse.graph.chunking import layout_of
+from dasksparse.graph.layers import Graph, Grouped, Tasks
+from dasksparse.graph.steps import Cuts, Index, Layout, Role, Step
 from dasksparse.model import CORE_DIMS
-from dasksparse.runtime import layers, plan, steps
-from dasksparse.runtime.chunking import layout_of
-from dasksparse.runtime.layers import Graph, Grouped, Tasks
-from dasksparse.runtime.steps import Cuts, Index, Layout, Role, Step
 
 
 def second_pass(variable: xr.Variable, after: xr.Variable, copies: float = 3) -> xr.Variable:
@@ -22,7 +22,7 @@ def second_pass(variable: xr.Variable, after: xr.Variable, copies: float = 3) ->
 
     copies: how many arrays of a field's size are alive at once if it is held.
     """
-    return variable if plan.can_hold(variable, copies) else _reread(variable, after)
+    return variable if sizing.can_hold(variable, copies) else _reread(variable, after)
 
 
 def in_step(
@@ -31,7 +31,7 @@ def in_step(
     """Two arrays whose blocks will be combined, with `factor`, so that neither piles up."""
     graph = Graph.of(made.data)
     spilled = any(step.role is Role.SPILLED for step in graph.steps.values())
-    if not spilled and plan.can_hold(other, 3):
+    if not spilled and sizing.can_hold(other, 3):
         return made, other
     if factor.chunks is not None and factor.data.name not in graph.names:
         made = _reread(made, after=factor)

@@ -9,17 +9,17 @@ import xarray as xr
 from dask.base import tokenize
 from dask.task_spec import TaskRef
 
+from dasksparse.graph import layers
+from dasksparse.graph.blocks import PART, cell_chunks, tile_chunks
+from dasksparse.graph.chunking import chunked, layout_of
+from dasksparse.graph.exchange import Exchange
+from dasksparse.graph.layers import Call
+from dasksparse.graph.steps import Cuts, Index, Layout
 from dasksparse.kernels.transforms import in_blocks, sht
 from dasksparse.kernels.transforms.in_blocks import Geometry, spans
 from dasksparse.kernels.transforms.quadrature import Stopping
 from dasksparse.kernels.transforms.tiles import zeros
 from dasksparse.model import Grid
-from dasksparse.runtime import layers
-from dasksparse.runtime.blocks import PART, cell_chunks, tile_chunks
-from dasksparse.runtime.chunking import chunked, layout_of
-from dasksparse.runtime.layers import Call
-from dasksparse.runtime.scratch import Exchange
-from dasksparse.runtime.steps import Cuts, Index, Layout
 
 
 def _by_field(

@@ -6,11 +6,11 @@ import dask
 import xarray as xr
 
 from dasksparse import checks, model
+from dasksparse.graph import exchange
+from dasksparse.graph.blocks import cell_chunks
 from dasksparse.kernels.transforms import quadrature
 from dasksparse.kernels.transforms.in_blocks import Geometry
 from dasksparse.kernels.transforms.sht import ORDERS_PER_BLOCK
-from dasksparse.runtime import scratch
-from dasksparse.runtime.blocks import cell_chunks
 from dasksparse.runtime.budget import STREAM_BYTES, Budget
 
 # From this nside on, a transform is worth spreading over workers that would otherwise idle.
@@ -60,7 +60,7 @@ def whole_threads(
         budget.require(f"{what}, on whole fields,", whole, tasks)
         return budget.threads(tasks)
     idle = (budget.workers or 0) > tasks and geometry.nside >= _SPREAD_NSIDE
-    spread = idle and scratch.is_shared() and quadrature.is_local(*geometry[:2])
+    spread = idle and exchange.is_shared() and quadrature.is_local(*geometry[:2])
     if _forced() == "auto" and not (spread and budget.fits(blocked)):
         if budget.fits(whole, tasks):
             return budget.threads(tasks)

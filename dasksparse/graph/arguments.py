@@ -9,9 +9,9 @@ import xarray as xr
 
 from dasksparse import model
 from dasksparse.errors import DasksparseError, warn
+from dasksparse.graph.blocks import apply, lazy, spans_of
+from dasksparse.graph.chunking import chunked, layout_of
 from dasksparse.model import Grid, Labels
-from dasksparse.runtime.blocks import apply, lazy, spans_of
-from dasksparse.runtime.chunking import chunked, layout_of
 
 
 def pick(obj: Any, name: str) -> Any:

@@ -18,10 +18,10 @@ from dask.blockwise import Blockwise, blockwise, optimize_blockwise
 from dask.highlevelgraph import HighLevelGraph, Layer, MaterializedLayer
 from dask.task_spec import DataNode, Task
 
-from dasksparse.runtime.steps import Index, Layout, Step, block_count, indices
+from dasksparse.graph.steps import Index, Layout, Step, block_count, indices
+from dasksparse.runtime.task_graphs import Tasks
 
 Call = tuple[Any, ...]  # a function and its arguments
-Tasks = dict[Any, Any]
 
 
 class Generated(Layer):

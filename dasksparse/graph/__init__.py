@@ -1,0 +1,1 @@
+"""Building Dask graphs: blocks, layers, and folds over an ensemble."""

@@ -1,0 +1,1 @@
+"""A job, whatever it writes: claiming the output, running, recording and resuming."""
