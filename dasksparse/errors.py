@@ -1,12 +1,54 @@
-"""What dasksparse raises and warns with."""
+"""What dasksparse raises and warns with.
+
+A message that advises an option holds it as data, so that each front end can spell it:
+
+    raise DasksparseError("The file has several maps. Choose one with ", Option("column"), ".")
+
+Python shows `column=`, and the command line `--column` or, for a mask's file, `--mask-column`.
+"""
 
 import pickle
 import sys
 import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 
-class DasksparseError(ValueError):
+@dataclass(frozen=True)
+class Option:
+    """A keyword argument that a message names, and the value that it advises, if any.
+
+    owner: the input that it is for, such as "mask", where that is not the main one.
+    """
+
+    name: str
+    value: str | bool | None = None
+    owner: str | None = None
+
+    def __str__(self) -> str:
+        return f"{self.name}={'' if self.value is None else repr(self.value)}"
+
+
+Part = str | Option
+
+
+class Message(Exception):
+    """Text and options, in order. `str` gives the message as Python spells it."""
+
+    def __init__(self, *parts: Part) -> None:
+        super().__init__("".join(map(str, parts)))
+        self.parts = parts  # Pickling keeps attributes, as it keeps `__notes__`.
+
+    def spelled(self, spell: Callable[[Option], str]) -> str:
+        """Return the message with each option as `spell` writes it."""
+        return "".join(
+            spell(part) if isinstance(part, Option) else str(part) for part in self.parts
+        )
+
+
+class DasksparseError(Message, ValueError):
     """A refusal. The message names the cause and the way out."""
 
 
@@ -18,12 +60,28 @@ class OutputExistsError(DasksparseError, FileExistsError):
     """An output path is taken."""
 
 
-class DasksparseWarning(UserWarning):
+class DasksparseWarning(Message, UserWarning):
     """A result that is valid, but probably not what the user wanted."""
 
 
-def warn(message: str) -> None:
+@contextmanager
+def options_of(owner: str, *names: str) -> Iterator[None]:
+    """Make a refusal from inside name these options as those of `owner`."""
+    try:
+        yield
+    except DasksparseError as error:
+        error.parts = tuple(
+            replace(part, owner=part.owner or owner)
+            if isinstance(part, Option) and part.name in names
+            else part
+            for part in error.parts
+        )
+        raise
+
+
+def warn(*parts: Part) -> None:
     """Warn at the user's own line or, from a task on a cluster, in the user's process."""
+    message = DasksparseWarning(*parts)
     if "distributed" in sys.modules:
         import distributed
 
@@ -39,4 +97,4 @@ def warn(message: str) -> None:
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_code.co_filename.startswith(str(Path(__file__).parent)):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, DasksparseWarning, stacklevel=level)
+    warnings.warn(message, stacklevel=level)

@@ -1,6 +1,5 @@
 """`study anomalies`."""
 
-import re
 from typing import Any
 
 import click
@@ -14,7 +13,7 @@ from dasksparse.cli.flags import Given, Location
 from dasksparse.cli.output import loaded, note
 from dasksparse.cli.session import Session, computes
 from dasksparse.cli.spectra import Target
-from dasksparse.errors import DasksparseError
+from dasksparse.errors import DasksparseError, options_of
 from dasksparse.model import check_lmax, grid_of
 from dasksparse.ops.regularization import METHODS, SCALES
 from dasksparse.studies.anomalies.design import BUILT_IN, REMOVED_TERMS
@@ -133,7 +132,7 @@ def _opened(given: Given, lmax: int) -> tuple[xr.DataArray, list[str]]:
     """NULL, read as the input of any other study is, and the name of its field if it has one."""
     own = {name: given[f"null_{name}"] for name in _OF_A_FILE}
     as_input = {**given, **own, "source": (given["null"],), "frame": None, "remove": None}
-    try:
+    with options_of("null", *_OF_A_FILE):
         kind = inputs.kind_of(as_input)
         if kind == "spectrum":
             cl = spectra.source_spectrum(as_input, lmax)
@@ -142,9 +141,6 @@ def _opened(given: Given, lmax: int) -> tuple[xr.DataArray, list[str]]:
             return inputs.open_sky(as_input), []
         applicable.refuse(as_input, applicable.COEFFICIENTS, "column", "ordering")
         return inputs.open_coefficients({**as_input, "lmax": None}), []
-    except DasksparseError as error:
-        message = re.sub(rf"--({'|'.join(_OF_A_FILE)})\b", r"--null-\1", str(error))
-        raise type(error)(message) from None
 
 
 def _treatment(given: Given, target: Target) -> dict[str, Any]:

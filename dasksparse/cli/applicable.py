@@ -2,7 +2,7 @@
 
 from dasksparse.cli import sources
 from dasksparse.cli.flags import Given
-from dasksparse.errors import DasksparseError
+from dasksparse.errors import DasksparseError, Option
 
 _ANALYSIS = ("ordering", "iterations", "tol", "remove", "blank", "mask")
 BEAMS = ("fwhm", "beam", "pixel_window")
@@ -39,6 +39,14 @@ def flag(name: str) -> str:
     return f"--{name.replace('_', '-')}"
 
 
+def spell(option: Option) -> str:
+    """Return an option that a message names as it is typed: --mask-column, or --blank zero."""
+    name = f"{option.owner}_{option.name}" if option.owner else option.name
+    if name == "beta_column":  # There is no such flag.
+        return "a file of one column"
+    return f"{flag(name)} {option.value}" if isinstance(option.value, str) else flag(name)
+
+
 def is_given(given: Given, name: str) -> bool:
     value = given.get(name)
     return value is not None and value is not False and (name, value) != ("blank", "refuse")
@@ -47,7 +55,7 @@ def is_given(given: Given, name: str) -> bool:
 def refuse(given: Given, what: str, *names: str) -> None:
     for name in names:
         if is_given(given, name):
-            raise DasksparseError(f"{flag(name)} does not apply to {what}. Leave it out.")
+            raise DasksparseError(Option(name), f" does not apply to {what}. Leave it out.")
 
 
 def check(given: Given, kind: str) -> None:

@@ -1,6 +1,5 @@
 """Reading the maps, coefficients and stores that a command's options name."""
 
-import re
 from typing import Any, TypeVar
 
 import numpy as np
@@ -12,7 +11,7 @@ from dasksparse.cli.flags import Given, as_number, picks, selection
 from dasksparse.cli.output import have_read
 from dasksparse.cli.sources import source_of
 from dasksparse.cli.spectra import Target, announced
-from dasksparse.errors import DasksparseError
+from dasksparse.errors import DasksparseError, options_of
 from dasksparse.formats.conventions import check_frame
 from dasksparse.io.kinds import format_of, input_kind
 from dasksparse.io.labels import check_units
@@ -56,10 +55,8 @@ def open_mask(given: Given) -> xr.DataArray | None:
     column, ordering = selection(given.get("mask_column")), given.get("mask_ordering")
     if given.get("mask") is None:
         return None
-    try:
+    with options_of("mask", "column", "ordering"):
         mask = dsp.open_map(given["mask"], column=column, ordering=ordering)
-    except DasksparseError as error:
-        raise type(error)(re.sub("--(column|ordering)", r"--mask-\1", str(error))) from None
     have_read(f"the mask {mask.attrs.get('source', given['mask'])}")
     return mask
 

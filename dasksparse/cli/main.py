@@ -11,6 +11,7 @@ import click
 from dasksparse._version import __version__
 from dasksparse.cli import (
     anomalies,
+    applicable,
     demo,
     export,
     flags,
@@ -25,7 +26,7 @@ from dasksparse.cli import (
     verify,
 )
 from dasksparse.cli.output import note
-from dasksparse.errors import DasksparseError, DasksparseWarning
+from dasksparse.errors import DasksparseError, DasksparseWarning, Message
 
 _RESUME = "The same command resumes an unfinished store."
 
@@ -70,7 +71,7 @@ def run(arguments: Sequence[str] | None = None) -> int:
         except click.ClickException as error:
             return _fail(2, f"{error.format_message()} See --help.")
         except DasksparseError as error:
-            return _fail(2, str(error))
+            return _fail(2, error.spelled(applicable.spell))
         except (click.Abort, KeyboardInterrupt):
             return _fail(130, f"Interrupted. {_RESUME}")
         except OSError as error:
@@ -107,7 +108,8 @@ def _print_warnings() -> None:
             default(message, category, *args, **kwargs)
         elif str(message) not in seen:
             seen.add(str(message))
-            note(f"warning: {message}")
+            text = message.spelled(applicable.spell) if isinstance(message, Message) else message
+            note(f"warning: {text}")
 
     warnings.simplefilter("always", DasksparseWarning)
     warnings.showwarning = show

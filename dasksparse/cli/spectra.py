@@ -1,8 +1,7 @@
 """Reading a command's tables by degree: its spectrum, and the noise, beam and weights for it."""
 
 import re
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -14,7 +13,7 @@ import dasksparse as dsp
 from dasksparse.cli import applicable, sources
 from dasksparse.cli.flags import Given, picks, selection
 from dasksparse.cli.output import have_read
-from dasksparse.errors import DasksparseError, warn
+from dasksparse.errors import DasksparseError, Option, options_of, warn
 from dasksparse.formats.conventions import key, listed, numbered
 from dasksparse.formats.stored_spectra import stored_spectra
 from dasksparse.formats.text.titles import spectrum_of
@@ -81,7 +80,9 @@ def _covariance(stored: xr.DataArray, path: str, given: Given) -> xr.DataArray:
     if stored.name == "dl":
         raise DasksparseError(
             f"{path} holds D_ℓ by its name, and a covariance is of C_ℓ. Make it with --kind cl or, "
-            "for T, E and B, read it with --column TEB --kind dl."
+            "for T, E and B, read it with ",
+            Option("column", "TEB"),
+            " --kind dl.",
         )
     applicable.refuse(given, applicable.STORE, "hdu", "units")
     if not sources.other_spectra(given):
@@ -113,14 +114,14 @@ def noise(given: Given, target: Target) -> xr.DataArray | None:
 
 def for_fields(path: str, option: str, given: Given, target: Target) -> xr.DataArray:
     """The spectrum that `option` names: for T, E and B, the file's columns TT, EE and BB."""
-    with _naming(option):
+    with options_of(option, "column"):
         columns = _columns(path, option, given, target)
         return _by_field(columns, target, partial(_spectrum, path, given, target.lmax))
 
 
 def weights(path: str, option: str, given: Given, target: Target) -> xr.DataArray:
     """The beam, or the table of β, that `option` names."""
-    with _naming(option):
+    with options_of(option, "column"):
         columns = _columns(path, option, given, target, strict=False)
         return _by_field(columns, target, partial(_weights, path, given, target.lmax))
 
@@ -136,16 +137,6 @@ def _by_field(
     return stack.assign_coords(field=list(target.fields))
 
 
-@contextmanager
-def _naming(option: str) -> Iterator[None]:
-    """--column is for the input, so a reader's advice must name this file's own option."""
-    try:
-        yield
-    except DasksparseError as error:
-        way = "a file of one column" if option == "beta" else f"--{option}-column"
-        raise type(error)(re.sub(r"--column( \(column= in Python\))?", way, str(error))) from None
-
-
 def _columns(
     path: str, option: str, given: Given, target: Target, *, strict: bool = True
 ) -> list[Any]:
@@ -156,7 +147,9 @@ def _columns(
     if (choice := selection(given.get(f"{option}_column"))) is not None:
         choices = choice if isinstance(choice, list) else [choice]
         if len(choices) not in (1, len(target.fields)):
-            raise DasksparseError(f"--column takes one column, or one for each field: {choice}.")
+            raise DasksparseError(
+                Option("column"), f" takes one column, or one for each field: {choice}."
+            )
         return choices
     titles = Sheet.read(path, None).titles
     if option == "noise" and not target.fields and _are_polarised(titles):
@@ -179,8 +172,9 @@ def _column(path: str, titles: list[str], field: str) -> int | None:
     is_for_others = wanted in ("TT", "I") and _are_polarised(titles)
     if wanted in _POLARISED or is_for_others or str(field).startswith("column "):
         raise DasksparseError(
-            f"{path} has no column that is named for {field}. Choose from {numbered(titles)} "
-            "with --column."
+            f"{path} has no column that is named for {field}. Choose from {numbered(titles)} with ",
+            Option("column"),
+            ".",
         )
     return None
 

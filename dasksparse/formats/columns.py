@@ -56,7 +56,7 @@ def choose_columns(
     choices = list(column) if many else [default if column is None else column]
     positions = [_position(where, titles, stokes, choice) for choice in choices]
     if not positions or len(set(positions)) < len(positions):
-        raise DasksparseError(f"{names.COLUMN} must name each {noun} once, not {column!r}.")
+        raise DasksparseError(names.COLUMN, f" must name each {noun} once, not {column!r}.")
     plain = [titles[i] or str(i) for i in positions]
     short = [stokes[i] or title for i, title in zip(positions, plain, strict=True)]
     fields = next(f for f in (short, plain, list(map(str, positions))) if len(set(f)) == len(f))
@@ -84,7 +84,9 @@ def _check_not_ancillary(where: str, titles: Sequence[str], default: int, noun: 
     if titles and names.is_ancillary(titles[default]) and any(map(names.is_sky, titles)):
         raise DasksparseError(
             f"In {where}, the first {noun} is {names.shown(titles[default])}, which may not be the "
-            f"map. Choose from {names.listed(titles)} with {names.COLUMN}."
+            f"map. Choose from {names.listed(titles)} with ",
+            names.COLUMN,
+            ".",
         )
 
 
@@ -100,4 +102,4 @@ def grid_for(where: str, ordering: str, *, npix: int, nside: Any = None) -> Grid
     try:
         return Grid.from_npix(npix, ordering) if nside is None else Grid(nside, ordering)
     except DasksparseError as error:
-        raise DasksparseError(f"{where}: {error}") from None
+        raise DasksparseError(f"{where}: ", *error.parts) from None

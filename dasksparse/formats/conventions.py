@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dasksparse.errors import DasksparseError
+from dasksparse.errors import DasksparseError, Option
 
-COLUMN = "--column (column= in Python)"
-HDU = "--hdu (hdu= in Python)"
-INTERPOLATE = "--interpolate (interpolate=True in Python)"
-_ORDERING = "--ordering (ordering= in Python)"
+COLUMN = Option("column")
+HDU = Option("hdu")
+INTERPOLATE = Option("interpolate", True)
+_ORDERING = Option("ordering")
 
 _FRAMES = {
     "galactic": "g|gal|galactic",
@@ -88,7 +88,7 @@ def settle_ordering(where: str, stated: Any, given: Any) -> str:
     """The ordering that the data state or the user gives. It is never guessed."""
     ours, theirs = ordering_of(given), ordering_of(stated)
     if given is not None and ours is None:
-        raise DasksparseError(f"{_ORDERING} must be RING or NESTED, not {given!r}.")
+        raise DasksparseError(_ORDERING, f" must be RING or NESTED, not {given!r}.")
     if key(stated).endswith("uniq"):
         raise DasksparseError(
             f"{where} is a multi-order ({shown(stated)}) map, with pixels of several sizes. "
@@ -96,15 +96,17 @@ def settle_ordering(where: str, stated: Any, given: Any) -> str:
         )
     if ours and theirs and ours != theirs:
         raise DasksparseError(
-            f"{where} says that it is {theirs}, but {_ORDERING} says {ours}. Leave the option "
-            "out: it is for data that do not state their ordering, and it does not reorder."
+            f"{where} says that it is {theirs}, but ",
+            _ORDERING,
+            f" says {ours}. Leave the option "
+            "out: it is for data that do not state their ordering, and it does not reorder.",
         )
     if ordering := ours or theirs:
         return ordering
     says = (
         f"has the unknown ordering '{shown(stated)}'" if stated else "does not state its ordering"
     )
-    raise DasksparseError(f"{where} {says}. Say RING or NESTED with {_ORDERING}.")
+    raise DasksparseError(f"{where} {says}. Say RING or NESTED with ", _ORDERING, ".")
 
 
 def stokes_of(name: Any) -> str | None:
@@ -177,16 +179,20 @@ def find_column(
         if found:
             raise DasksparseError(
                 f"{where} has several columns named {choice!r}, numbers {listed(found)}. "
-                f"Give a number with {COLUMN}."
+                f"Give a number with ",
+                COLUMN,
+                ".",
             )
     have = numbered(names)
-    raise DasksparseError(f"{where} has no column {choice!r}. Choose from {have} with {COLUMN}.")
+    raise DasksparseError(
+        f"{where} has no column {choice!r}. Choose from {have} with ", COLUMN, "."
+    )
 
 
 class Default(NamedTuple):
     """The column or HDU that was taken from among others, since the user named none."""
 
-    option: str
+    option: Option
     taken: str
     offered: tuple[str, ...]
 

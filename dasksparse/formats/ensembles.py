@@ -91,7 +91,9 @@ class _Standard(NamedTuple):
                 raise DasksparseError(
                     f"The files of this ensemble differ in what comes first: {shown(its.taken)} "
                     f"in {part.path}, but {shown(ours.taken)} in {self.path}. Name the one to "
-                    f"read with {its.option}."
+                    "read with ",
+                    its.option,
+                    ".",
                 )
 
     def refusal(self, part: Fields, fact: str, *values: Any) -> DasksparseError:

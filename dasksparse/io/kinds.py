@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from dasksparse.errors import DasksparseError
+from dasksparse.errors import DasksparseError, Option
 from dasksparse.formats.binary import File
 from dasksparse.formats.fits.hdus import file_kind, read_hdus
 from dasksparse.formats.netcdf.datasets import dataset_kind
@@ -48,6 +48,6 @@ def format_of(path: str) -> str:
     return File.at(path).format()
 
 
-def refuse_option(path: str, value: Any, option: str) -> None:
+def refuse_option(path: str, value: Any, option: Option) -> None:
     if value is not None:
-        raise DasksparseError(f"{option} does not apply to {path}. Leave it out.")
+        raise DasksparseError(option, f" does not apply to {path}. Leave it out.")

@@ -91,8 +91,9 @@ def _warn_if_swapped(sheet: Sheet, column: int, choice: Any) -> None:
     if by_healpy and title in ("C-T", "C-G") and spectrum_of(choice) and choice.upper() != title:
         warn(
             f"In {sheet.table.path}, C-T is read as TB and C-G as EB. If the spectra come from "
-            "healpy's anafast or alm2cl, they are the reverse. Then choose by those names with "
-            f"{names.COLUMN}, or write the file with column_names=."
+            "healpy's anafast or alm2cl, they are the reverse. Then choose by those names with ",
+            names.COLUMN,
+            ", or write the file with column_names=.",
         )
 
 

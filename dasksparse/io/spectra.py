@@ -152,7 +152,9 @@ def _every_degree(
     if not interpolate or not ell.size:
         raise DasksparseError(
             f"{series.table.path} {_gap(given)}. Give a table with every degree up to lmax, or ask "
-            f"for linear interpolation with {INTERPOLATE}."
+            f"for linear interpolation with ",
+            INTERPOLATE,
+            ".",
         )
     note = f", interpolated from {given.size:,} rows to ℓ = {ell[0]}…{ell[-1]}"
     return ell, np.interp(ell, given, series.values), note

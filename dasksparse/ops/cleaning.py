@@ -93,7 +93,7 @@ def _fill(pixels: np.ndarray) -> np.ndarray:
 
 def _remove(sky: xr.DataArray, terms: int) -> xr.DataArray:
     pixels, grid, labels = map_blocks(sky)
-    spin.check_elsewhere(labels, way_out="drop those labels to treat them as scalars")
+    spin.check_elsewhere(labels, way_out=["drop those labels to treat them as scalars"])
     chunks = pixels.chunksizes["cells"]
     spans = spans_of(chunks, "cells")
     shares = {"cells": (terms * (terms + 1),) * len(chunks)}

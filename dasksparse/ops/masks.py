@@ -21,7 +21,7 @@ def on_grid(mask: Any, grid: Grid, sky: Labels) -> xr.DataArray:
     try:
         values, own, labels = map_blocks(mask)
     except DasksparseError as error:
-        raise DasksparseError(f"The mask is not a whole-sky map. {error}") from None
+        raise DasksparseError("The mask is not a whole-sky map. ", *error.parts) from None
     if sky.frame and labels.frame and frame_of(sky.frame) != frame_of(labels.frame):
         raise DasksparseError(
             f"The map is in the {sky.frame} frame and the mask in the {labels.frame} frame. "

@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 
 from dasksparse import model, quantities, variables
-from dasksparse.errors import DasksparseError
+from dasksparse.errors import DasksparseError, Option
 from dasksparse.graph.arguments import map_blocks, pick
 from dasksparse.graph.blocks import apply, entry
 from dasksparse.graph.chunking import chunked, layout_of
@@ -67,7 +67,9 @@ def map_errors(
     if polarised and spin.has_pair(labels, spin.TO_STOKES):
         raise DasksparseError(
             "The map holds E and B, while the fit's E and B make maps of Q and U. If they are maps "
-            "of scalars, say so with --scalar (scalar=True in Python)."
+            "of scalars, say so with ",
+            Option("scalar", True),
+            ".",
         )
     gamma, one = fit["gamma"].variable, xr.Variable((), 1.0)
 

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from dasksparse import checks, model, quantities
-from dasksparse.errors import DasksparseError
+from dasksparse.errors import DasksparseError, Option
 from dasksparse.formats.conventions import frame_of
 from dasksparse.graph.arguments import alm_blocks, map_blocks, pick
 from dasksparse.graph.blocks import apply
@@ -199,7 +199,9 @@ def _check_scalar_map(sky: Any, scalar: bool) -> None:
     if {"Q", "U"} & set(spin.field_names(labels)):
         raise DasksparseError(
             "The correction for a mask is that of a scalar field, and a mask mixes the E and B of "
-            "Q and U. Select I, or insist with --scalar (scalar=True in Python)."
+            "Q and U. Select I, or insist with ",
+            Option("scalar", True),
+            ".",
         )
 
 

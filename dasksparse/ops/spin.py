@@ -6,13 +6,13 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from dasksparse.errors import DasksparseError
+from dasksparse.errors import DasksparseError, Option, Part
 from dasksparse.graph.chunking import picked
 from dasksparse.model import Labels
 
 TO_HARMONIC = {"I": "T", "Q": "E", "U": "B"}
 TO_STOKES = {"T": "I", "E": "Q", "B": "U"}
-_AS_SCALARS = "insist on a scalar transform with --scalar (scalar=True in Python)"
+_AS_SCALARS = ("insist on a scalar transform with ", Option("scalar", True))
 
 # From a variable and its number of components (1, or 2 along the last leading dimension).
 _Transform = Callable[..., Sequence[xr.Variable]]
@@ -33,7 +33,7 @@ def has_pair(labels: Labels, names: Mapping[str, str]) -> bool:
 
 
 def check_elsewhere(
-    labels: Labels, names: Mapping[str, str] = TO_HARMONIC, way_out: str = _AS_SCALARS
+    labels: Labels, names: Mapping[str, str] = TO_HARMONIC, way_out: Sequence[Part] = _AS_SCALARS
 ) -> None:
     """Refuse the spin-2 pair along a dimension that is not `field`, where it would be scalars."""
     pair = _pair(names)
@@ -45,17 +45,23 @@ def check_elsewhere(
         if len(found) == 2 or (found & {"Q", "U"} and not coord.ndim):
             raise DasksparseError(
                 f"{' and '.join(pair)} lie along {(*coord.dims, dim)[0]!r}, and only a `field` "
-                f"dimension gives spin-2 transforms. Rename or unstack it, or {way_out}."
+                f"dimension gives spin-2 transforms. Rename or unstack it, or ",
+                *way_out,
+                ".",
             )
 
 
-def check_stokes(labels: Labels, way_out: str = _AS_SCALARS) -> None:
+def check_stokes(labels: Labels, way_out: Sequence[Part] = _AS_SCALARS) -> None:
     """Refuse Q without U, U without Q, and both along a dimension that is not `field`."""
     check_elsewhere(labels, way_out=way_out)
     if {"Q", "U"} & set(field_names(labels)) and not has_pair(labels, TO_HARMONIC):
         raise DasksparseError(
             "Q and U are the two parts of one spin-2 field, and neither is a scalar. Give both "
-            f"along the `field` dimension (--column IQU), or {way_out}."
+            "along the `field` dimension (",
+            Option("column", "IQU"),
+            "), or ",
+            *way_out,
+            ".",
         )
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dasksparse.errors import DasksparseError
+from dasksparse.errors import DasksparseError, Option
 from dasksparse.graph.arguments import alm_blocks, map_blocks
 from dasksparse.graph.blocks import apply, ones, positions
 from dasksparse.graph.chunking import corner
@@ -27,7 +27,7 @@ _LOW = 64
 def coefficients(maps: xr.DataArray, lmax: Any) -> xr.DataArray:
     """As `analyze`, less the leak of a large monopole."""
     pixels, grid, labels = map_blocks(maps)
-    spin.check_stokes(labels, "run analyze first, with --scalar (scalar=True in Python)")
+    spin.check_stokes(labels, ["run analyze first, with ", Option("scalar", True)])
     seen = apply(_all_seen, pixels, core=["cells"], dtype=pixels.dtype)
     tiles, labels = alm_blocks(analyze(labels.map(seen.data, grid), lmax))
     constant = Labels().map(ones(grid.npix).data, Grid(grid.nside, "RING"))
@@ -42,8 +42,10 @@ def _all_seen(pixels: np.ndarray) -> np.ndarray:
     if healpix.count_blanks(pixels):
         raise DasksparseError(
             "The ensemble has blank pixels (UNSEEN, NaN or infinite), and a study needs whole "
-            "skies. Give it the coefficients that inpaint reconstructs, or run analyze first, with "
-            f"--blank zero (blank='zero' in Python). {healpix.FINDING_BLANKS}"
+            "skies. Give it the coefficients that inpaint reconstructs, or run analyze first, "
+            "with ",
+            Option("blank", "zero"),
+            f". {healpix.FINDING_BLANKS}",
         )
     return pixels
 

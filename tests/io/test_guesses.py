@@ -81,10 +81,10 @@ def test_a_legend_gives_the_kind_and_the_units_and_columns_keep_their_numbers(te
     ("columns", "header", "message"),
     [
         ([LOW, HIGH, POWER], "", "only the edges"),
-        ([MID, 0 * MID + 10, POWER], "", "widths.*--column"),
-        ([ELL, 2 * ELL + 1, CL], "", "rises as degrees.*--column"),
+        ([MID, 0 * MID + 10, POWER], "", "widths.*column="),
+        ([ELL, 2 * ELL + 1, CL], "", "rises as degrees.*column="),
         ([np.arange(20), MID + 0.3, POWER], "", "rises as degrees"),
-        ([ELL, CL, CL / 9], "Best fit TT", "title.*--column"),
+        ([ELL, CL, CL / 9], "Best fit TT", "title.*column="),
         ([ELL, CL, CL / 9], "ell TE EE", "cross-spectrum"),
         ([ELL, CL], "Cl values", "either degrees or values"),
         ([CL, ELL], "", "column 2 from the left may hold either"),
@@ -98,7 +98,7 @@ def test_a_legend_gives_the_kind_and_the_units_and_columns_keep_their_numbers(te
         ([ELL / 99, CL], "k/h P", "runs along its column k/h"),
         ([ELL, CL], "theta[deg] xi", "runs along its column theta"),
         ([ELL, CL], "bin Cl", "runs along its column bin"),
-        ([ELL / 99, CL], "", "only rises.*--column"),
+        ([ELL / 99, CL], "", "only rises.*column="),
         ([[x, x / 9] for x in CL], "", "either axis"),
         ([CL, CL, CL], "lon lat height", "latitude–longitude"),
     ],
@@ -143,15 +143,15 @@ def test_the_lensing_column_of_cambs_covariances_is_not_d_ell(text):
 
 def test_what_accompanies_a_map_or_a_spectrum_is_no_default(path):
     write_map(path, {"N_OBS": -RAMP, "TEMPERATURE": RAMP})
-    with refused("N_OBS.*--column"):
+    with refused("N_OBS.*column="):
         dsp.open_map(path)
     assert_array_equal(dsp.open_map(path, column="I"), RAMP)
     write(path, map_table(-RAMP, EXTNAME="MASK"), map_table(RAMP))
-    with refused("MASK.*--hdu"):
+    with refused("MASK.*hdu="):
         dsp.open_map(path)
     assert_array_equal(dsp.open_map(write(path, map_table(RAMP, EXTNAME="MASK"))), RAMP)
     write(path, *(table({"ELL": ELL, "C_ELL": CL}, EXTNAME=x) for x in ("TELOLUNB", "TTLOLUNB")))
-    with refused("TELOLUNB.*--hdu"):
+    with refused("TELOLUNB.*hdu="):
         dsp.read_spectrum(path)
 
 
@@ -200,7 +200,7 @@ def test_the_function_called_beats_the_length(path):
     assert_array_equal(dsp.read_spectrum(path, "cl"), RAMP)
     assert_allclose(dsp.read_spectrum(path, "dl")[1], np.pi)
     assert_array_equal(dsp.open_map(path, ordering="RING"), RAMP)
-    with refused("--kind"):
+    with refused("kind="):
         dsp.read_spectrum(path)
 
 

@@ -161,7 +161,7 @@ def test_a_default_that_would_mix_two_quantities_is_refused(save, option, odd):
             f"two_{number}",
             {"DUST": dust, "CMB": cmb} if number == odd else {"CMB": cmb, "DUST": dust},
         )
-    with pytest.raises(dsp.DasksparseError, match=f"what comes first.*two_{odd}.*--{option}"):
+    with pytest.raises(dsp.DasksparseError, match=f"what comes first.*two_{odd}.*{option}="):
         dsp.open_map("two_*", ordering="ring").compute()
     assert_array_equal(dsp.open_map("two_*", ordering="ring", **{option: "CMB"}), SKIES[:, 0])
 
@@ -172,7 +172,7 @@ def test_coefficients_in_another_order_of_hdus_are_refused():
         hp.write_alm(f"{order}.fits", [alm["TEB".index(name)] for name in order])
         for number, name in enumerate(order, 1):
             fits.setval(f"{order}.fits", "EXTNAME", value=name, ext=number)
-    with pytest.raises(dsp.DasksparseError, match=r"what comes first: E in .*ETB.*--hdu"):
+    with pytest.raises(dsp.DasksparseError, match=r"what comes first: E in .*ETB.*hdu="):
         dsp.open_alm(["TEB.fits", "ETB.fits"])
     both = dsp.open_alm(["TEB.fits", "ETB.fits"], hdu="T")
     assert_array_equal(dsp.to_healpy(both), [alm[0]] * 2)

@@ -133,7 +133,7 @@ def test_stokes_variables(stored):
 
 def test_without_metadata_the_user_gives_the_ordering(stored):
     path = stored(xr.Dataset({"t": ("pix", RAMP)}))
-    with pytest.raises(DasksparseError, match="--ordering"):
+    with pytest.raises(DasksparseError, match="ordering="):
         open_map(path)
     assert_array_equal(open_map(path, ordering="RING"), RAMP)
 
@@ -143,7 +143,7 @@ def test_without_metadata_the_user_gives_the_ordering(stored):
     [
         (dggs(), {"ordering": "RING"}, "says that it is NESTED"),
         (dggs(), {"column": "depth"}, "no column 'depth'.*height"),
-        (dggs(), {"hdu": 1}, "--hdu"),
+        (dggs(), {"hdu": 1}, "hdu="),
         (dggs(indexing_scheme="zuniq"), {}, "multi-order"),
         (dggs(grid_name="h3"), {}, "grid 'h3'"),
         (dggs(level=1), {}, "lists pixel 48"),

@@ -178,7 +178,7 @@ def test_ring_nside_need_not_be_a_power_of_two(path):
 
 def test_ordering_is_never_guessed(path):
     write_map(path, RAMP, ORDERING=None)
-    with pytest.raises(DasksparseError, match=r"--ordering \(ordering= in Python\)"):
+    with pytest.raises(DasksparseError, match=r"with ordering="):
         open_map(path)
     assert open_map(path, ordering="nest").ordering == "NESTED"
     assert open_map(write_map(path, RAMP), ordering="ring").ordering == "RING"
@@ -236,7 +236,7 @@ def test_cut_sky_of_fortran_and_a_run_of_pixels(path):
 @pytest.mark.parametrize(
     ("columns", "cards", "options", "message"),
     [
-        (RAMP, {}, {"ordering": "NESTED"}, "says that it is RING, but --ordering"),
+        (RAMP, {}, {"ordering": "NESTED"}, "says that it is RING, but ordering="),
         (RAMP, {}, {"ordering": "spiral"}, "must be RING or NESTED"),
         (RAMP, {"ORDERING": "ZIGZAG"}, {}, "unknown ordering 'ZIGZAG'"),
         (RAMP[:1200], {"ORDERING": "NESTED"}, {}, "sky.fits.*power of two"),
@@ -247,9 +247,9 @@ def test_cut_sky_of_fortran_and_a_run_of_pixels(path):
         (RAMP, {"INDXSCHM": "EXPLICIT"}, {}, "no column of pixel numbers"),
         (RAMP, {"BAD_DATA": "some"}, {}, "BAD_DATA"),
         (RAMP, {}, {"hdu": 0}, "no table of numbers"),
-        (RAMP, {}, {"hdu": "beam"}, "no HDU 'beam'.*--hdu"),
+        (RAMP, {}, {"hdu": "beam"}, "no HDU 'beam'.*hdu="),
         (RAMP, {}, {"column": "IQU"}, "no column 'Q'"),
-        (IQU, {}, {"column": 3}, "no column 3.*2 u_stokes.*--column"),
+        (IQU, {}, {"column": 3}, "no column 3.*2 u_stokes.*column="),
         (IQU, {}, {"column": -1}, "no column -1"),
         (IQU, {}, {"column": [1, "Q"]}, "each column once"),
         (IQU, {}, {"column": []}, "each column once"),
@@ -354,7 +354,7 @@ def test_npy(tmp_path, order):
     path, stack = tmp_path / "sky.npy", np.array(list(IQU.values()), ">f4", order=order)
     np.save(path, np.where(RAMP == 3, hp.UNSEEN, RAMP))
     assert_array_equal(open_map(path, ordering="RING"), np.where(RAMP == 3, np.nan, RAMP))
-    with pytest.raises(DasksparseError, match="--ordering"):
+    with pytest.raises(DasksparseError, match="ordering="):
         open_map(path)
     np.save(path, stack)
     for column, dim in (None, "realization"), ("IQU", "field"):

@@ -96,7 +96,7 @@ def test_lensing_potential_of_camb_agrees_with_that_of_class(data):
 
 def test_real_table_without_a_header(data):
     path = data / "spectra/wmap7_no_header.txt"
-    with pytest.raises(DasksparseError, match=r"--kind.*kind="):
+    with pytest.raises(DasksparseError, match=r"with kind="):
         read_spectrum(path)
     assert_array_equal(read_spectrum(path, "cl", column=1), np.loadtxt(path)[:, 2])
 
@@ -205,7 +205,7 @@ def test_class_in_camb_units(text):
 )
 def test_unsettled_kind_is_asked_for(text, header):
     path = text(header + rows("{l} {d}\n"))
-    with pytest.raises(DasksparseError, match="--kind cl or --kind dl"):
+    with pytest.raises(DasksparseError, match="kind='cl' or kind='dl'"):
         read_spectrum(path)
     assert_allclose(read_spectrum(path, "dl"), CL)
     assert_array_equal(read_spectrum(path, "cl")[2:], DL)
@@ -221,7 +221,7 @@ def camb_table(header, tt, ee):
 )
 def test_raw_cl_or_noise_under_a_camb_header_is_not_converted(text, tt, ee):
     path = text(camb_table("# L TT EE BB TE", tt, ee))
-    with pytest.raises(DasksparseError, match="--kind"):
+    with pytest.raises(DasksparseError, match="kind="):
         read_spectrum(path)
     assert read_spectrum(path, "cl")[10] == tt(10)
 
@@ -237,14 +237,14 @@ def test_camb_units_need_the_default_scale(text, header, plateau, units):
 @pytest.mark.parametrize(
     ("content", "options", "message"),
     [
-        ("ell Dl\n2 1\n", {"kind": "cl"}, "holds D_ℓ, but --kind"),
-        ("ell Cl\n2 1\n", {"kind": "dl"}, "holds C_ℓ, but --kind"),
+        ("ell Dl\n2 1\n", {"kind": "cl"}, "holds D_ℓ, but kind="),
+        ("ell Cl\n2 1\n", {"kind": "dl"}, "holds C_ℓ, but kind="),
         ("ell Cl\n2 1\n", {"kind": "power"}, "kind must be one of cl, dl"),
-        ("ell Cl\n2 1\n", {"column": "EE"}, "no column 'EE'.*0 Cl.*--column"),
+        ("ell Cl\n2 1\n", {"column": "EE"}, "no column 'EE'.*0 Cl.*column="),
         ("ell Cl Cl\n2 1 2\n", {"column": "Cl"}, "several columns"),
-        ("ell Cl\n2 1\n", {"hdu": 1}, "--hdu"),
-        ("ell Cl\n2 1\n3 1\n7 1\n", {}, "jumps from 3 to 7.*--interpolate"),
-        ("ell Dl\n47.7 1\n76.5 2\n", {}, "binned.*47.7.*--interpolate"),
+        ("ell Cl\n2 1\n", {"hdu": 1}, "hdu="),
+        ("ell Cl\n2 1\n3 1\n7 1\n", {}, "jumps from 3 to 7.*interpolate="),
+        ("ell Dl\n47.7 1\n76.5 2\n", {}, "binned.*47.7.*interpolate="),
         ("l_min l_max Dl\n2 9 1\n10 19 2\n", {"interpolate": True}, "edges"),
         ("ell Cl\n2 1\n3 1\n3 2\n", {}, "ℓ = 3 comes a second time on line 4"),
         ("ell Cl\n-1 1\n0 1\n", {}, "-1 on line 2"),
@@ -303,7 +303,7 @@ def test_npy(tmp_path, order):
         np.save(path, np.asarray(array, order=order))
         assert_allclose(read_spectrum(path, "dl"), CL)
         assert input_kind(path) == "spectrum"
-    with pytest.raises(DasksparseError, match="--kind"):
+    with pytest.raises(DasksparseError, match="kind="):
         read_spectrum(path)
     np.save(path, np.rec.fromarrays([DL, ELL], names="Dl,ell"))
     assert_allclose(read_spectrum(path), CL)
@@ -328,7 +328,7 @@ def test_fits_with_a_column_of_ell(tmp_path):
     assert "default: the first of 2" in cl.source
     with pytest.raises(DasksparseError, match="binned"):
         read_spectrum(path, hdu="tthilbin")
-    with pytest.raises(DasksparseError, match="--kind"):
+    with pytest.raises(DasksparseError, match="kind="):
         read_spectrum(write(path, table({"ELL": ELL, "TT": DL})))
 
 
@@ -351,7 +351,7 @@ def test_weights(text, content, ell, values):
 
 def test_weights_with_gaps(text):
     path = text("ell beta\n2 1\n6 3\n")
-    with pytest.raises(DasksparseError, match="--interpolate"):
+    with pytest.raises(DasksparseError, match="interpolate="):
         read_weights(path)
     assert_array_equal(read_weights(path, interpolate=True), [1, 1.5, 2, 2.5, 3])
 

@@ -147,7 +147,7 @@ def test_ensembles(dims, chunks):
 @pytest.mark.parametrize("fields", ["Q", "U", ["Q"], ["I", "U"]])
 def test_q_or_u_alone_is_a_scalar_only_on_request(fields):
     sky = polarised().sel(field=fields)
-    with pytest.raises(dsp.DasksparseError, match=r"spin-2.*--scalar"):
+    with pytest.raises(dsp.DasksparseError, match=r"spin-2.*scalar=True"):
         dsp.analyze(sky)
     alm = dsp.analyze(sky, scalar=True)
     assert alm.field.variable.equals(sky.field.variable)

@@ -75,8 +75,8 @@ MAPS = dsp.as_map(np.ones((2, 48)), ordering="RING")
     [
         (lambda: dsp.error_study(dsp.regularize(ALM, lam=[1, 2]), lam=5), "dimension 'lam'"),
         (lambda: dsp.error_study(CHANNELS.rename(channel="gamma"), lam=5), "'gamma'"),
-        (lambda: dsp.error_study(MAPS * np.nan, lam=1).compute(), "analyze first, with --blank"),
-        (lambda: dsp.error_study(MAPS.assign_coords(field="Q"), lam=1), "first, with --scalar"),
+        (lambda: dsp.error_study(MAPS * np.nan, lam=1).compute(), "analyze first, with blank="),
+        (lambda: dsp.error_study(MAPS.assign_coords(field="Q"), lam=1), "first, with scalar="),
         (lambda: dsp.simulate(np.ones((4, 9))), r"has shape \(4, 9\)"),
         (lambda: dsp.simulate(np.ones((4, 9)), lmax=3), "Select its row"),
         (lambda: dsp.simulate([[1, 2], [1]]), "must be real numbers"),

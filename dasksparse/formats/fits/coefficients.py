@@ -41,12 +41,14 @@ def fits_alm(file: File, choice: Any) -> Fields:
     chosen = [choose_hdu(hdus, "alm", numbers.get(names.key(c), c)) for c in choices]
     labels = [fields[hdu.number] for hdu, _ in chosen]
     if not labels or len(set(labels)) < len(labels):
-        raise DasksparseError(f"{names.HDU} must name each HDU once, not {choice!r}.")
+        raise DasksparseError(names.HDU, f" must name each HDU once, not {choice!r}.")
     readers = [_reader(hdu) for hdu, _ in chosen]
     if len({reader.lmax for reader in readers}) > 1:
         raise DasksparseError(
             f"The HDUs of {file.path} differ in lmax ({names.listed([r.lmax for r in readers])}). "
-            f"Choose one at a time with {names.HDU}."
+            f"Choose one at a time with ",
+            names.HDU,
+            ".",
         )
     units = names.shared([reader.columns[-2].units for reader in readers])
     leading = Labels(units=units, frame=names.shared([hdu.frame for hdu, _ in chosen]))

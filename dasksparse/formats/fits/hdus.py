@@ -144,7 +144,9 @@ def choose_hdu(hdus: Sequence[Hdu], kind: str, choice: Any) -> tuple[Hdu, str]:
     else:
         cause = f"{path} has {'more than one' if found else 'no'} HDU {choice!r}"
     options = listed([hdu.title for hdu in fitting])
-    raise DasksparseError(f"{cause}. For {KINDS[kind]}, choose from {options} with {names.HDU}.")
+    raise DasksparseError(
+        f"{cause}. For {KINDS[kind]}, choose from {options} with ", names.HDU, "."
+    )
 
 
 def _default_hdu(fitting: Sequence[Hdu], kind: str) -> tuple[Hdu, str]:
@@ -152,7 +154,9 @@ def _default_hdu(fitting: Sequence[Hdu], kind: str) -> tuple[Hdu, str]:
     if _has_rival(likeliest, fitting):
         raise DasksparseError(
             f"In {likeliest.file.path}, HDU {likeliest.title} comes first, and may not be what is "
-            f"wanted. Choose from {listed([hdu.title for hdu in fitting])} with {names.HDU}."
+            f"wanted. Choose from {listed([hdu.title for hdu in fitting])} with ",
+            names.HDU,
+            ".",
         )
     first = ": the first" if likeliest is fitting[0] else ","
     others = f" [default{first} of {len(fitting)}]" if len(fitting) > 1 else ""

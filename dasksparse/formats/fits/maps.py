@@ -131,7 +131,9 @@ def _first_pixel(hdu: Hdu, column: Column, index: Column | None, grid: Grid) -> 
             return 0
         raise DasksparseError(
             f"{hdu.where} has {index.size:,} pixel numbers for the {column.size:,} values of "
-            f"{column.name}. Choose another column with {names.COLUMN}."
+            f"{column.name}. Choose another column with ",
+            names.COLUMN,
+            ".",
         )
     padding = column.size - grid.npix
     if padding == 0 or (0 < padding < column.repeat == 1024):

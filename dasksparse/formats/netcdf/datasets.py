@@ -109,7 +109,9 @@ def _foreign_map(path: str, dataset: xr.Dataset, column: Any, ordering: Any) -> 
     if any(array.dims[:-1] != dims for array in arrays) or taken & set(dims):
         raise DasksparseError(
             f"In {path}, the dimensions of {chosen.words} do not fit together as maps. Choose "
-            f"one variable with {names.COLUMN}, or rename the dimensions."
+            f"one variable with ",
+            names.COLUMN,
+            ", or rename the dimensions.",
         )
     ids = read_lazily(path, dataset[cells.ids]) if cells.ids else None
     fields = [

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 
 from dasksparse import checks
-from dasksparse.errors import DasksparseError
+from dasksparse.errors import DasksparseError, Option
 from dasksparse.formats.conventions import key, shown
 from dasksparse.formats.text.header import FILE_NAME
 from dasksparse.formats.text.table import Table
 from dasksparse.formats.text.titles import ELL, SYMBOL, spectrum_of, symbols_in, without_tex
 from dasksparse.model import squared
 
-_KIND = "--kind cl or --kind dl (kind= in Python)"
+_KIND = (Option("kind", "cl"), " or ", Option("kind", "dl"))
 _SYMBOLS = {"cl": "C_ℓ", "dl": "D_ℓ"}
 # The columns after L in CAMB's files, and in the best-fit spectra that Planck made with it.
 _CAMB_LAYOUTS = re.compile(
@@ -81,14 +81,18 @@ def interpret(table: Table, column: int, *, kind: Any, healpix: bool) -> _Readin
     where = f"column {shown(name)} of {table.path}" if name else table.path
     if kind and stated and kind != stated:
         raise DasksparseError(
-            f"By {why}, {where} holds {_SYMBOLS[stated]}, but --kind (kind= in Python) says "
+            f"By {why}, {where} holds {_SYMBOLS[stated]}, but ",
+            Option("kind"),
+            " says "
             f"{_SYMBOLS[kind]}. Leave the option out or, if the file is wrong, name the column "
-            f"{kind.title()}."
+            f"{kind.title()}.",
         )
     if not (kind or stated):
         raise DasksparseError(
             f"Nothing settles whether {where} holds C_ℓ or D_ℓ = ℓ(ℓ+1)C_ℓ/2π"
-            f"{f' ({why})' if why else ''}. Say which with {_KIND}."
+            f"{f' ({why})' if why else ''}. Say which with ",
+            *_KIND,
+            ".",
         )
     units, reason = _units(table, column, camb), f"by {why}" if stated else "as asked"
     if (kind or stated) == "cl":

@@ -53,7 +53,9 @@ def find_roles(table: Table) -> Roles:
     if (named_edges or edges) and not named and centre is None:
         raise DasksparseError(
             f"{table.path} is binned, and gives only the edges of its bins. Add a column named ell "
-            f"with their centres, and give {INTERPOLATE}."
+            f"with their centres, and give ",
+            INTERPOLATE,
+            ".",
         )
     degrees = named[0] if named else centre
     if degrees is None:
@@ -87,8 +89,9 @@ def choose_column(table: Table, roles: Roles, choice: object, *, weights: bool) 
 def column_error(table: Table, roles: Roles, column: int, cause: str) -> DasksparseError:
     have = names.numbered([table.names[i] for i in roles.values])
     return DasksparseError(
-        f"In {table.path}, {table.title(column)} {cause}. Choose the values from {have} with "
-        f"{COLUMN}, which does not count ℓ, or name the columns in a header such as 'ell Cl'."
+        f"In {table.path}, {table.title(column)} {cause}. Choose the values from {have} with ",
+        COLUMN,
+        ", which does not count ℓ, or name the columns in a header such as 'ell Cl'.",
     )
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import ducc0
 import numpy as np
 
-from dasksparse.errors import DasksparseError
+from dasksparse.errors import DasksparseError, Option
 from dasksparse.kernels.threads import claim_threads
 from dasksparse.kernels.transforms import aliasing, healpix, quadrature, sht
 from dasksparse.kernels.transforms.healpix import Rings
@@ -57,9 +57,11 @@ def refuse_blanks(count: int, pixels: int) -> None:
     if count:
         raise DasksparseError(
             f"The map has {count} blank pixels (UNSEEN, NaN or infinite) among {pixels}. "
-            "Fill them with zeros by --blank zero (blank='zero' in Python), or reconstruct the "
-            "sky behind them with inpaint. For a spectrum, --blank mask corrects for them. "
-            f"{healpix.FINDING_BLANKS}"
+            "Fill them with zeros by ",
+            Option("blank", "zero"),
+            ", or reconstruct the sky behind them with inpaint. For a spectrum, ",
+            Option("blank", "mask"),
+            f" corrects for them. {healpix.FINDING_BLANKS}",
         )
 
 

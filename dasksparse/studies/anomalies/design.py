@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dasksparse import checks
-from dasksparse.errors import DasksparseError
+from dasksparse.errors import DasksparseError, Option
 from dasksparse.formats.conventions import frame_of
 from dasksparse.kernels.anomalies import discs, large_angle
 from dasksparse.kernels.anomalies.measurement import DIPOLE, Design, Statistic
@@ -31,7 +31,7 @@ BUILT_IN = {
 REMOVED_TERMS = {"monopole": 1, "dipole": 4}
 # The most that a statistic may amplify a degree by, when it undoes the map's beam.
 _MOST_GAIN = 100
-_LEAVE_OUT = "leave it out of --statistics (statistics= in Python)"
+_LEAVE_OUT = ("leave it out of ", Option("statistics"), ".")
 
 
 def design_of(
@@ -105,13 +105,15 @@ def _check_resolution(name: str, design: Design) -> None:
     if design.nside < needs.nside:
         raise DasksparseError(
             f"{name} needs a map of nside {needs.nside} or more, and this has {design.nside}. "
-            f"Give a finer map, or {_LEAVE_OUT}."
+            f"Give a finer map, or ",
+            *_LEAVE_OUT,
         )
     if design.lmax < needs.lmax:
         raise DasksparseError(
             f"{name} needs the degrees up to {needs.lmax}, and the study of this map of nside "
             f"{design.nside} ends at lmax {design.lmax}. Raise lmax, with a null that reaches so "
-            f"far, or {_LEAVE_OUT}."
+            f"far, or ",
+            *_LEAVE_OUT,
         )
 
 
@@ -119,7 +121,8 @@ def _check_beam(name: str, beam: np.ndarray, wanted: np.ndarray) -> None:
     if (lost := np.flatnonzero(_MOST_GAIN * np.abs(beam[: wanted.size]) < wanted)).size:
         raise DasksparseError(
             f"{name} needs ℓ = {lost[0]}, of which the beam leaves only {beam[lost[0]]:.2g}. Give "
-            f"a sharper map, or {_LEAVE_OUT}."
+            f"a sharper map, or ",
+            *_LEAVE_OUT,
         )
 
 
@@ -128,5 +131,8 @@ def _check_frame(frame: str | None) -> None:
         has = f"is in the unknown frame {frame!r}" if frame else "does not state its frame"
         raise DasksparseError(
             f"northern_variance needs to know where the ecliptic is, and the map {has}. Say "
-            f"galactic, equatorial or ecliptic with --frame (frame= in open_map), or {_LEAVE_OUT}."
+            f"galactic, equatorial or ecliptic with ",
+            Option("frame"),
+            " as it is read, or ",
+            *_LEAVE_OUT,
         )

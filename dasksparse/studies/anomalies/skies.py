@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from dasksparse import checks, model, quantities
-from dasksparse.errors import DasksparseError, warn
+from dasksparse.errors import DasksparseError, Option, warn
 from dasksparse.formats.conventions import frame_of
 from dasksparse.graph.arguments import map_blocks, pick
 from dasksparse.graph.blocks import apply, ones
@@ -107,10 +107,14 @@ def _one_mask(mask: xr.DataArray) -> xr.DataArray:
 def _check_scalar(what: str, labels: Labels) -> None:
     names = spin.field_names(labels)
     if len(names) > 1 and {"Q", "U", "E", "B"} & set(names):
-        option = "--null-column or --null-hdu" if what == "null" else "--column"
+        owner = "null" if what == "null" else None
         raise DasksparseError(
             f"An anomaly study is of one scalar field, but the {what} has {', '.join(names)}. "
-            f"Select one with {option}, or with sel(field={names[0]!r}) in Python."
+            "Read just one, with ",
+            Option("column", owner=owner),
+            " or ",
+            Option("hdu", owner=owner),
+            ".",
         )
 
 
@@ -179,7 +183,9 @@ def shared_labels(observed: Labels, null: Labels) -> Labels:
         raise DasksparseError(
             f"The observed map is in {observed.units} and the null in {null.units}. Convert one "
             f"and say so, as in (sky * factor).assign_attrs(units={null.units!r}). If just the "
-            "label is wrong, correct it with --units (units= in open_map)."
+            "label is wrong, correct it with ",
+            Option("units"),
+            " as it is read.",
         )
     if observed.frame and null.frame and frame_of(observed.frame) != frame_of(null.frame):
         raise DasksparseError(
