@@ -39,7 +39,11 @@ class Message(Exception):
 
     def __init__(self, *parts: Part) -> None:
         super().__init__("".join(map(str, parts)))
-        self.parts = parts  # Pickling keeps attributes, as it keeps `__notes__`.
+        self.parts = parts
+
+    def __reduce__(self) -> tuple[type, tuple[Part, ...], dict[str, object]]:
+        """Keep the parts and `__notes__`. Left to itself, Dask cannot rebuild our OSErrors."""
+        return type(self), self.parts, vars(self)
 
     def spelled(self, spell: Callable[[Option], str]) -> str:
         """Return the message with each option as `spell` writes it."""

@@ -45,10 +45,11 @@ def test_errors_and_warnings_come_back_from_a_worker():
         raise error
 
     loopback = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": None}
-    with Client(processes=False, n_workers=1, **loopback) as client:
-        with pytest.warns(dsp.DasksparseWarning) as warned:
-            error = client.submit(task, PARTS).exception()
-            client.submit(int).result()  # The warning was sent before this task began.
+    with (
+        Client(processes=False, n_workers=1, **loopback) as client,
+        pytest.warns(dsp.DasksparseWarning) as warned,
+    ):
+        error = client.submit(task, PARTS).exception()  # The warning was sent before it.
     assert error.spelled(spell) == warned.pop(dsp.DasksparseWarning).message.spelled(spell)
     assert error.spelled(spell) == ON_THE_COMMAND_LINE
     assert error.__notes__ == ["In realization 3."]
