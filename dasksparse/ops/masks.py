@@ -13,7 +13,7 @@ from dasksparse.graph.blocks import apply
 from dasksparse.kernels.shrinkage import inpainting
 from dasksparse.kernels.transforms import healpix
 from dasksparse.model import Grid, Labels
-from dasksparse.ops import matching, resampling
+from dasksparse.ops import matching, regridding
 
 
 def on_grid(mask: Any, grid: Grid, sky: Labels) -> xr.DataArray:
@@ -27,14 +27,14 @@ def on_grid(mask: Any, grid: Grid, sky: Labels) -> xr.DataArray:
             f"The map is in the {sky.frame} frame and the mask in the {labels.frame} frame. "
             "Rotate the mask, as healpy.Rotator.rotate_map_pixel does."
         )
-    if not resampling.can_convert(own, grid):
+    if not regridding.can_convert(own, grid):
         raise DasksparseError(
             f"The mask has nside {own.nside} and the map {grid.nside}, and only powers of two "
             f"convert. Give a mask of nside {grid.nside}."
         )
     weights = apply(inpainting.checked_weights, values, core=["cells"])
-    least = partial(resampling.reduced, how=np.min)
-    return labels.map(resampling.regridded(weights, own, grid, least).data, grid)
+    least = partial(regridding.reduced, how=np.min)
+    return labels.map(regridding.regridded(weights, own, grid, least).data, grid)
 
 
 def hidden(sky: xr.DataArray, mask: Any) -> xr.DataArray:

@@ -1,6 +1,5 @@
-"""From one nside to another. In NESTED ordering, the pixels within a larger one are a run."""
+"""Maps at another nside."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,14 +7,10 @@ import xarray as xr
 
 from dasksparse.errors import DasksparseError
 from dasksparse.graph.arguments import map_blocks
-from dasksparse.graph.blocks import apply, cell_chunks, fit_lead, lazy
-from dasksparse.graph.chunking import chunked
+from dasksparse.graph.blocks import apply
 from dasksparse.kernels.transforms import healpix
 from dasksparse.model import Grid
-from dasksparse.ops.ordering import in_ordering
-
-# The longest run for one step. Every chunk of a map is a whole number of these.
-_RUN = 4**8
+from dasksparse.ops.regridding import can_convert, reduced, regridded
 
 
 def resample(map: xr.DataArray, nside: int, *, ordering: str | None = None) -> xr.DataArray:
@@ -57,38 +52,6 @@ def resample(map: xr.DataArray, nside: int, *, ordering: str | None = None) -> x
     return labels.map(regridded(values, grid, target, _means).data, target)
 
 
-def can_convert(grid: Grid, target: Grid) -> bool:
-    return grid.nside == target.nside or None not in (grid.level, target.level)
-
-
-def regridded(
-    values: xr.Variable, grid: Grid, target: Grid, merge: Callable[[xr.Variable, int], xr.Variable]
-) -> xr.Variable:
-    """Values on `target`. `merge` turns each run of so many NESTED pixels into one."""
-    if grid.nside == target.nside:
-        return in_ordering(values, grid, target.ordering)
-    nested = in_ordering(values, grid, "NESTED")
-    if target.nside < grid.nside:
-        nested = merge(nested, grid.npix // target.npix)
-    while nested.sizes["cells"] < target.npix:
-        nested = _repeated(nested, min(target.npix // nested.sizes["cells"], _RUN))
-    return in_ordering(nested, Grid(target.nside, "NESTED"), target.ordering)
-
-
-def reduced(values: xr.Variable, run: int, how: Callable[..., np.ndarray]) -> xr.Variable:
-    """Reduce each run by `how`, such as np.min, in as many steps as that takes."""
-    while run > 1:
-        step = min(run, _RUN)
-        chunks = {"cells": tuple(size // step for size in values.chunksizes["cells"])}
-        values = apply(_reduce, values, core=chunks, dtype=values.dtype, step=step, how=how)
-        values, run = xr.Variable(values.dims, lazy(values)), run // step
-    return values
-
-
-def _reduce(values: np.ndarray, step: int, how: Callable[..., np.ndarray]) -> np.ndarray:
-    return how(values.reshape(*values.shape[:-1], -1, step), axis=-1)
-
-
 def _with_nan(pixels: np.ndarray, to: Any) -> np.ndarray:
     if healpix.count_blanks(pixels):
         pixels = np.where(healpix.is_blank(pixels), np.nan, pixels)
@@ -110,12 +73,3 @@ def _tally(values: np.ndarray) -> np.ndarray:
 def _mean(tally: np.ndarray, to: Any) -> np.ndarray:
     with np.errstate(invalid="ignore"):
         return (tally.real / tally.imag).astype(to, copy=False)
-
-
-def _repeated(values: xr.Variable, times: int) -> xr.Variable:
-    """Each piece of the input grows into one chunk of the result."""
-    chunks = cell_chunks(values.sizes["cells"] * times)
-    pieces = chunked(fit_lead(values, sum(chunks)), {"cells": tuple(n // times for n in chunks)})
-    return apply(
-        np.repeat, pieces, core={"cells": chunks}, dtype=values.dtype, repeats=times, axis=-1
-    )
