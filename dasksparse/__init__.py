@@ -24,6 +24,7 @@ from dasksparse.ops.residuals import map_errors
 from dasksparse.ops.smoothing import smooth
 from dasksparse.ops.spectra import power_spectrum
 from dasksparse.ops.synthesis import evaluate, rotate, synthesize
+from dasksparse.ops.units import convert_units
 from dasksparse.ops.windows import gaussian_beam, pixel_window
 from dasksparse.runtime.budget import configure
 from dasksparse.store.reader import open_store, verify
@@ -46,6 +47,7 @@ __all__ = [
     "anomaly_study",
     "as_map",
     "configure",
+    "convert_units",
     "degree_norms",
     "error_study",
     "evaluate",

@@ -11,6 +11,7 @@ import xarray as xr
 FUNCTIONS = (
     "analyze",
     "anomaly_study",
+    "convert_units",
     "degree_norms",
     "error_study",
     "evaluate",

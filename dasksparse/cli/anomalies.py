@@ -3,11 +3,9 @@
 from typing import Any
 
 import click
-import numpy as np
 import xarray as xr
 
 import dasksparse as dsp
-from dasksparse import quantities
 from dasksparse.cli import applicable, beams, flags, inputs, spectra, studies, tables, weights
 from dasksparse.cli.flags import Given, Location
 from dasksparse.cli.output import loaded, note
@@ -88,14 +86,14 @@ def anomalies(session: Session, **given: Any) -> None:
 
 def _in_units(sky: xr.DataArray, units: str | None) -> xr.DataArray:
     """The map in the null's units, where a factor does that. The study refuses any others."""
-    own = sky.attrs.get("units")
-    # From K_RJ to K_CMB, the factor depends on the frequency.
-    if not own or not units or ("RJ" in own.upper()) != ("RJ" in units.upper()):
+    try:
+        converted = dsp.convert_units(sky, units) if units else sky
+    except DasksparseError:
         return sky
-    if (factor := quantities.factor(own, units)) in (None, 1):
-        return sky
-    note(f"The map is converted from {own} to the null's {units}, as λ and --noise must be.")
-    return (sky * np.float64(factor)).assign_attrs(sky.attrs, units=units)
+    if converted is not sky:
+        own = sky.attrs["units"]
+        note(f"The map is converted from {own} to the null's {units}, as λ and --noise must be.")
+    return converted
 
 
 def _null(given: Given, nside: int, seed: int) -> tuple[xr.DataArray, dict[str, Any]]:

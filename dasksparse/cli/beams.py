@@ -1,5 +1,6 @@
 """The options that name a beam. Those that are given multiply."""
 
+from functools import partial
 from typing import Any
 
 import click
@@ -11,14 +12,12 @@ from dasksparse.cli import applicable, flags, spectra
 from dasksparse.cli.flags import Given, Location
 from dasksparse.cli.session import options
 from dasksparse.cli.spectra import Target
-from dasksparse.errors import DasksparseError, warn
+from dasksparse.errors import DasksparseError, options_of, warn
 from dasksparse.formats.text.titles import symbols_in
 from dasksparse.io.series import Sheet
 from dasksparse.model import Labels
-from dasksparse.ops.windows import transfer
+from dasksparse.ops import windows
 
-# Below this, a beam has left nothing but rounding errors.
-_FAINTEST = 1e-15
 # A beam stays near 1 or below.
 _LARGEST = 2
 
@@ -85,7 +84,8 @@ def beams(
 
 
 def _table(path: str, given: Given, target: Target, signal: xr.DataArray | None) -> xr.DataArray:
-    table = spectra.weights(path, "beam", given, target)
+    with options_of("beam", "column"):
+        table = spectra.weights(path, given, target, flags.selection(given.get("beam_column")))
     if given.get("beam_column") is None:
         _warn_if_spectrum(path, table)
     if signal is None or signal.isel(ell=slice(int(table["ell"][0]))).any():
@@ -102,25 +102,21 @@ def _warn_if_spectrum(path: str, table: xr.DataArray) -> None:
         )
 
 
-def factor(given: Given, target: Target, nside: int | None, field: xr.DataArray) -> xr.DataArray:
-    """What each degree of `field` is multiplied by: b_ℓ or, with --deconvolve, 1/b_ℓ."""
-    if "field" not in field.coords and target.fields:  # as for --column E, which has spin 2
-        field = field.assign_coords(field=target.fields[0])
-    labels = None if given.get("scalar") else Labels.of(field)
-    window = transfer(beams(given, target, nside), target.lmax, labels)
-    if not given.get("deconvolve"):
-        return window
-    if (lost := abs(window) < _FAINTEST).any():
-        ell = int(window["ell"].where(lost).min())
-        raise DasksparseError(
-            f"--deconvolve cannot restore ℓ = {ell}, of which the beam leaves less than "
-            f"{_FAINTEST:g}. Lower --lmax."
-        )
-    return 1 / window
+def of_field(given: Given, target: Target, nside: int | None, field: xr.DataArray) -> list[Any]:
+    """Return the beams of a field that was read. Column E has spin 2, even if it has no label."""
+    found = beams(given, target, nside) or []
+    if "field" in field.coords or target.names not in ("E", "B") or given.get("scalar"):
+        return found
+    return [partial(beam, spin=2) if callable(beam) else beam for beam in found]
+
+
+def how(given: Given) -> dict[str, Any]:
+    """Return the keyword arguments that say how a beam acts."""
+    return {"deconvolve": bool(given.get("deconvolve")), "scalar": bool(given.get("scalar"))}
 
 
 def noise(given: Given, target: Target, window: xr.DataArray | None) -> xr.DataArray | None:
-    """The N_ℓ of --noise, once the input has been multiplied by `window`, a `factor`."""
+    """The N_ℓ of --noise, once the input has been multiplied by `window`."""
     read = spectra.noise(given, target)
     if read is None or window is None:
         return read
@@ -135,7 +131,8 @@ def window_for_noise(
     if not (given.get("noise") and are_given(given)):
         return None
     nside = given.get("nside") if sky is None else sky.attrs["nside"]
-    return factor(given, target, nside, alm)
+    beam, labels = of_field(given, target, nside, alm), Labels.of(alm)
+    return windows.factor(beam, target.lmax, labels, **how(given))
 
 
 def warn_of_holes(given: Given) -> None:

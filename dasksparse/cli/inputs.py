@@ -18,7 +18,6 @@ from dasksparse.io.labels import check_units
 from dasksparse.io.paths import input_files
 from dasksparse.model import CORE_DIMS, attrs_of
 from dasksparse.ops import masks
-from dasksparse.ops.smoothing import as_map_like, blank_like
 from dasksparse.store.reader import is_store
 
 # The options that go to `dsp.analyze` as they are.
@@ -46,9 +45,8 @@ def open_sky(given: Given) -> xr.DataArray:
     sky = _with_mode(announced(dsp.open_map(source_of(given), **how)), given)
     if not given.get("remove"):
         return sky
-    if (mask := open_mask(given)) is not None:
-        sky = masks.hidden(sky, mask)
-    return dsp.remove_dipole(sky) if given["remove"] == "dipole" else dsp.remove_monopole(sky)
+    remove = dsp.remove_dipole if given["remove"] == "dipole" else dsp.remove_monopole
+    return remove(sky, mask=open_mask(given))
 
 
 def open_mask(given: Given) -> xr.DataArray | None:
@@ -74,29 +72,35 @@ def open_coefficients(given: Given) -> xr.DataArray:
     return alm.isel(ell=slice(given["lmax"] + 1), m=slice(given["lmax"] + 1))
 
 
+def _analysis(given: Given) -> dict[str, Any]:
+    """Return the keyword arguments of `dsp.analyze`."""
+    how = {name: value for name, value in given.items() if name in OF_ANALYSIS}
+    return {**how, "mask": open_mask(given)}
+
+
 def analyzed(sky: xr.DataArray, given: Given) -> xr.DataArray:
     """The coefficients of the map times its mask, through the beams."""
-    if (mask := open_mask(given)) is not None:
-        sky = masks.weighted(sky, mask)
-    alm = dsp.analyze(sky, **{name: given[name] for name in OF_ANALYSIS if name in given})
-    return smoothed(alm, given, sky.attrs["nside"])
+    return smoothed(dsp.analyze(sky, **_analysis(given)), given, sky.attrs["nside"])
 
 
 def smoothed(alm: xr.DataArray, given: Given, nside: int | None) -> xr.DataArray:
     if not beams.are_given(given):
         return alm
-    return dsp.smooth(alm, beams.factor(given, target(alm, given), nside, alm))
+    return dsp.smooth(alm, beams_of(alm, given, nside), **beams.how(given))
 
 
-def observed(sky: xr.DataArray, alm: xr.DataArray, given: Given) -> xr.DataArray:
+def beams_of(alm: xr.DataArray, given: Given, nside: int | None) -> list[Any]:
+    return beams.of_field(given, target(alm, given), nside, alm)
+
+
+def observed(sky: xr.DataArray, given: Given) -> xr.DataArray:
     """The map that `analyzed` stands for. It is blank where the input is, or the mask hides it."""
-    seen = sky
-    if (mask := open_mask(given)) is not None:
-        seen = masks.hidden(masks.weighted(sky, mask), mask)
+    how = _analysis(given)
     if beams.are_given(given):
-        blurred = as_map_like(alm, sky, scalar=given.get("scalar", False))
-        has_blanks = mask is not None or given.get("blank") == "zero"
-        seen = blank_like(blurred, seen) if has_blanks else blurred
+        beam = beams_of(dsp.analyze(sky, **how), given, sky.attrs["nside"])
+        seen = dsp.smooth(sky, beam, **how | beams.how(given))
+    else:
+        seen = masks.hidden(masks.weighted(sky, how["mask"]), how["mask"])
     return seen.assign_attrs(attrs_of(sky, "source"))
 
 
@@ -105,8 +109,7 @@ def open_field(given: Given) -> tuple[xr.DataArray | None, xr.DataArray]:
     if input_kind(source_of(given)) != "alm":
         sky = open_sky(given)
         applicable.check(given, applicable.MAP)
-        alm = analyzed(sky, given)
-        return observed(sky, alm, given), alm
+        return observed(sky, given), analyzed(sky, given)
     applicable.check(given, applicable.COEFFICIENTS)
     if given.get("nside") is None and given.get("fwhm") is None:
         applicable.refuse(given, "coefficients of which no map is made", "scalar")

@@ -1,9 +1,7 @@
 """Reading a command's tables by degree: its spectrum, and the noise, beam and weights for it."""
 
-import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,17 +12,13 @@ from dasksparse.cli import applicable, sources
 from dasksparse.cli.flags import Given, picks, selection
 from dasksparse.cli.output import have_read
 from dasksparse.errors import DasksparseError, Option, options_of, warn
-from dasksparse.formats.conventions import key, listed, numbered
+from dasksparse.formats.conventions import listed
 from dasksparse.formats.stored_spectra import stored_spectra
-from dasksparse.formats.text.titles import spectrum_of
+from dasksparse.io import field_columns
 from dasksparse.io.kinds import format_of
 from dasksparse.io.paths import input_files
 from dasksparse.io.series import Sheet, read_series
 from dasksparse.store.reader import is_store
-
-# As in N_l_EE, beam_E and Bl_B.
-_TITLE = re.compile(r"(?:(?:noise|beam|[nbw])(?:ell|l)?)??([tebqu])\1?")
-_POLARISED = ("EE", "BB", "QQ", "UU", "TE", "TB", "EB")
 
 
 @dataclass(frozen=True)
@@ -41,10 +35,20 @@ class Target:
         names = np.ravel(field.coords.get("field", [name] if name else [])).tolist()
         return cls(int(field["ell"].max()), names, "field" in field.dims)
 
+    @property
+    def names(self) -> str | Sequence[str] | None:
+        """The fields, as the readers take them."""
+        if self.stacked and self.fields:
+            return self.fields
+        return next(map(str, self.fields), None)
+
 
 def announced(read: xr.DataArray) -> xr.DataArray:
     if "source" in read.attrs:
-        have_read(read.attrs["source"])
+        source = read.attrs["source"]
+        # A table that is read for several fields has a line for each column.
+        for line in source.split("\n") if read.dims == ("field", "ell") else [source]:
+            have_read(line)
     return read
 
 
@@ -98,107 +102,55 @@ def source_target(given: Given, lmax: int, cl: xr.DataArray | None = None) -> Ta
     chosen = picks(given)
     series = read_series(given["source"][0], chosen["column"], chosen["hdu"], lmax)
     title = series.table.names[series.column]
-    unnamed = [f"column {chosen['column']}"] if chosen["column"] else []
+    unnamed = [f"{field_columns.UNNAMED}{chosen['column']}"] if chosen["column"] else []
     return Target(lmax, [title] if title else unnamed)
 
 
 def mode_of(target: Target) -> dict[str, str]:
     """The label of a lone E or B, as coordinates, if the target is the spectrum of one."""
-    subject = _subject(target.fields[0]) if len(target.fields) == 1 and not target.stacked else ""
+    subject = (
+        field_columns.subject(target.fields[0])
+        if len(target.fields) == 1 and not target.stacked
+        else ""
+    )
     return {"field": subject[0]} if subject in ("EE", "BB") else {}
 
 
 def noise(given: Given, target: Target) -> xr.DataArray | None:
-    return for_fields(given["noise"], "noise", given, target) if given.get("noise") else None
+    if not (path := given.get("noise")):
+        return None
+    column = selection(given.get("noise_column"))
+    if column is None and not target.fields:
+        _warn_if_polarised(path)
+    with options_of("noise", "column"):
+        return for_fields(path, given, target, column)
 
 
-def for_fields(path: str, option: str, given: Given, target: Target) -> xr.DataArray:
-    """The spectrum that `option` names: for T, E and B, the file's columns TT, EE and BB."""
-    with options_of(option, "column"):
-        columns = _columns(path, option, given, target)
-        return _by_field(columns, target, partial(_spectrum, path, given, target.lmax))
-
-
-def weights(path: str, option: str, given: Given, target: Target) -> xr.DataArray:
-    """The beam, or the table of β, that `option` names."""
-    with options_of(option, "column"):
-        columns = _columns(path, option, given, target, strict=False)
-        return _by_field(columns, target, partial(_weights, path, given, target.lmax))
-
-
-def _by_field(
-    columns: Sequence[Any], target: Target, read: Callable[[Any], xr.DataArray]
-) -> xr.DataArray:
-    """Read each field's column. One that serves them all gets no `field` dimension."""
-    tables = {column: read(column) for column in columns}
-    if len(tables) == 1:
-        return tables[columns[0]]
-    stack = xr.concat([tables[column] for column in columns], "field", join="inner")
-    return stack.assign_coords(field=list(target.fields))
-
-
-def _columns(
-    path: str, option: str, given: Given, target: Target, *, strict: bool = True
-) -> list[Any]:
-    """The column for each field, where None is the reader's default.
-
-    strict: a lone column serves no field but its own. A temperature beam may serve E too.
-    """
-    if (choice := selection(given.get(f"{option}_column"))) is not None:
-        choices = choice if isinstance(choice, list) else [choice]
-        if len(choices) not in (1, len(target.fields)):
-            raise DasksparseError(
-                Option("column"), f" takes one column, or one for each field: {choice}."
-            )
-        return choices
-    titles = Sheet.read(path, None).titles
-    if option == "noise" and not target.fields and _are_polarised(titles):
+def _warn_if_polarised(path: str) -> None:
+    if field_columns.are_polarised(titles := Sheet.read(path, None).titles):
         warn(
             f"{path} holds {listed(titles)}, and the input is not labelled as polarisation. If "
             "that noise is meant, name its column with --noise-column."
         )
-    lone = len(titles) == 1 and not (strict and (spectrum_of(titles[0]) or target.stacked))
-    if lone or not target.fields:
-        return [None]
-    return [_column(path, titles, field) for field in target.fields]
 
 
-def _column(path: str, titles: list[str], field: str) -> int | None:
-    wanted, have = _subject(field), [_subject(title) for title in titles]
-    if wanted in ("EE", "BB") and "POLARIZATION" in have:  # as in HEALPix's pixel windows
-        wanted = "POLARIZATION"
-    if wanted in have:
-        return have.index(wanted)
-    is_for_others = wanted in ("TT", "I") and _are_polarised(titles)
-    if wanted in _POLARISED or is_for_others or str(field).startswith("column "):
-        raise DasksparseError(
-            f"{path} has no column that is named for {field}. Choose from {numbered(titles)} with ",
-            Option("column"),
-            ".",
+def for_fields(path: str, given: Given, target: Target, column: Any = None) -> xr.DataArray:
+    """Return a spectrum for the target: for T, E and B, the file's columns TT, EE and BB."""
+    return _spectrum(path, given, target.lmax, column=column, fields=target.names)
+
+
+def weights(path: str, given: Given, target: Target, column: Any = None) -> xr.DataArray:
+    """Return a beam, or a table of β, for the target."""
+    fill = bool(given.get("interpolate"))
+    return announced(
+        dsp.read_weights(
+            path, column=column, fields=target.names, interpolate=fill, lmax=target.lmax
         )
-    return None
+    )
 
 
-def _are_polarised(titles: Sequence[str]) -> bool:
-    return all(_subject(title) in _POLARISED for title in titles)
-
-
-def _subject(title: Any) -> str:
-    """What a column or a field is of: "EE" for E, Cl_EE, GRADIENT and Nl_EE."""
-    match = _TITLE.fullmatch(key(title))
-    return (spectrum_of(title) or (2 * match[1] if match else key(title))).upper()
-
-
-def _weights(path: str, given: Given, lmax: int | None, column: Any) -> xr.DataArray:
-    fill = bool(given.get("interpolate"))
-    return announced(dsp.read_weights(path, column=column, interpolate=fill, lmax=lmax))
-
-
-def _spectrum(
-    path: str, given: Given, lmax: int | None, column: Any, hdu: Any = None, units: Any = None
-) -> xr.DataArray:
-    fill = bool(given.get("interpolate"))
-    how = {"column": column, "hdu": hdu, "units": units, "interpolate": fill, "lmax": lmax}
+def _spectrum(path: str, given: Given, lmax: int | None, **chosen: Any) -> xr.DataArray:
+    how: dict[str, Any] = {**chosen, "interpolate": bool(given.get("interpolate")), "lmax": lmax}
     try:
         cl = dsp.read_spectrum(path, given.get("kind"), **how)
     except DasksparseError:

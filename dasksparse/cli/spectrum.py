@@ -18,12 +18,11 @@ from dasksparse.formats.text.csv import is_csv, write_csv
 from dasksparse.io.kinds import input_kind
 from dasksparse.io.paths import input_files, listing_of_all
 from dasksparse.model import SECOND_FIELD, attrs_of
-from dasksparse.ops.spectra import BLANKS, check_alike
+from dasksparse.ops.spectra import BLANKS
 from dasksparse.runtime import files
 from dasksparse.store.outputs import check_not_input
 from dasksparse.store.reader import is_store
 
-_OTHER = {"other": "source", "other_column": "column", "other_hdu": "hdu"}
 _MOST_ROWS, _MOST_COLUMNS = 12, 9
 
 
@@ -89,48 +88,58 @@ def _written(session: Session, given: Given) -> xr.Dataset:
 
 
 def _spectrum(given: Given) -> xr.DataArray:
-    second = {name: given[own] for own, name in _OTHER.items() if given[own] is not None}
-    second |= {"source": (given["other"],)} if given["other"] else {}
-    masked = _is_masked(given)
-    read, field, factor = _read(given, masked)
-    other, other_factor = None, factor
-    if second:
-        other_read, other, other_factor = _read({**given, **second}, masked)
-        check_alike(read, other_read)
+    field, beam = _read(given)
+    other, other_beam = _read(_second_input(given)) if _is_cross(given) else (None, None)
     if given["pairs"]:
         other = _as_second(field if other is None else other)
-        other_factor = _as_second(other_factor) if "field" in other_factor.dims else other_factor
-    how = {name: given[name] for name in ("lmax", "iterations", "blank", "scalar") if masked}
-    cl = dsp.power_spectrum(
-        field, given["to_kind"], other=other, mask=inputs.open_mask(given), **how
+    return dsp.power_spectrum(
+        field,
+        given["to_kind"],
+        other=other,
+        mask=inputs.open_mask(given),
+        beam=beam,
+        other_beam=other_beam,
+        lmax=given["lmax"],
+        iterations=given["iterations"],
+        blank=given["blank"],
+        **beams.how(given),
     )
-    if not beams.are_given(given):
-        return cl
-    return cl.copy(data=(cl * factor * other_factor).transpose(*cl.dims).data)
+
+
+def _is_cross(given: Given) -> bool:
+    return (given["other"], given["other_column"], given["other_hdu"]) != (None, None, None)
+
+
+def _second_input(given: Given) -> Given:
+    """Return the options with those of the second input in place of the first's."""
+    second = given.copy()
+    if given["other"]:
+        second["source"] = (given["other"],)
+    if given["other_column"] is not None:
+        second["column"] = given["other_column"]
+    if given["other_hdu"] is not None:
+        second["hdu"] = given["other_hdu"]
+    return second
 
 
 def _is_masked(given: Given) -> bool:
     return given["mask"] is not None or given["blank"] == "mask"
 
 
-def _read(given: Given, masked: bool) -> tuple[xr.DataArray, xr.DataArray, xr.DataArray]:
-    """An input as it is read, what its spectrum is taken of, and the factor of its beams."""
-    if _is_read_as_alm(source_of(given), masked):
+def _read(given: Given) -> tuple[xr.DataArray, list[Any] | None]:
+    """Return an input, and its beams if it has any."""
+    if _is_read_as_alm(source_of(given), _is_masked(given)):
         applicable.check(given, applicable.COEFFICIENTS)
         if given["fwhm"] is None:
             applicable.refuse(given, "coefficients", "scalar")
-        read = alm = inputs.open_coefficients(given)
-        nside = None
-    else:
-        applicable.check(given, applicable.MAP)
-        read = inputs.open_sky(given)
-        how = {name: given[name] for name in ("lmax", "iterations", "scalar")}
-        alm = dsp.analyze(read, **how, blank="zero" if masked else given["blank"])
-        nside = read.attrs["nside"]
-    factor = xr.DataArray(1.0)
-    if beams.are_given(given):
-        factor = beams.factor(given, inputs.target(alm, given), nside, alm)
-    return read, read if masked else alm, factor
+        alm = inputs.open_coefficients(given)
+        return alm, inputs.beams_of(alm, given, None) if beams.are_given(given) else None
+    applicable.check(given, applicable.MAP)
+    sky = inputs.open_sky(given)
+    if not beams.are_given(given):
+        return sky, None
+    like = dsp.analyze(sky, given["lmax"], scalar=given["scalar"])  # for its names and sizes
+    return sky, inputs.beams_of(like, given, sky.attrs["nside"])
 
 
 def _is_read_as_alm(source: Any, masked: bool) -> bool:
@@ -151,9 +160,8 @@ def _as_second(values: xr.DataArray) -> xr.DataArray:
 
 
 def _heading(cl: xr.DataArray, given: Given) -> list[str]:
-    is_cross = any(given[name] is not None for name in _OTHER)
     symbol = "D_ℓ" if cl.name == "dl" else "C_ℓ"
-    words = [f"Cross-spectrum {symbol}" if is_cross else symbol]
+    words = [f"Cross-spectrum {symbol}" if _is_cross(given) else symbol]
     words += [f"in {cl.attrs['units']}"] if "units" in cl.attrs else []
     words += ["corrected for the mask"] if _is_masked(given) else []
     if beams.are_given(given):

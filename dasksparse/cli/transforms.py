@@ -13,7 +13,6 @@ from dasksparse.cli.session import Session, computes, is_fits
 from dasksparse.cli.sources import files_read
 from dasksparse.errors import DasksparseError
 from dasksparse.model import CONVERGENCE
-from dasksparse.ops import masks
 from dasksparse.ops.synthesis import default_nside
 
 
@@ -135,13 +134,12 @@ def resample(session: Session, **given: Any) -> None:
 
 def _resampled(given: Given) -> xr.DataArray:
     applicable.check(given, applicable.MAP)
-    sky = inputs.open_sky(given)
+    sky, nside, ordering = inputs.open_sky(given), given["nside"], given["output_ordering"]
+    assert nside is not None  # click requires it
     if beams.are_given(given):
-        sky = inputs.observed(sky, inputs.analyzed(sky, given), given)
-    else:
-        applicable.refuse(given, "resampling without a beam", *inputs.OF_ANALYSIS)
-        sky = sky if (mask := inputs.open_mask(given)) is None else masks.hidden(sky, mask)
-    return dsp.resample(sky, given["nside"], ordering=given["output_ordering"])
+        return dsp.resample(inputs.observed(sky, given), nside, ordering=ordering)
+    applicable.refuse(given, "resampling without a beam", *inputs.OF_ANALYSIS)
+    return dsp.resample(sky, nside, ordering=ordering, mask=inputs.open_mask(given))
 
 
 def _write(session: Session, given: Given, build: Callable[[Given], xr.DataArray]) -> None:

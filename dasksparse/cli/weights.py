@@ -13,7 +13,7 @@ from dasksparse.cli import beams, by_field, spectra
 from dasksparse.cli.flags import Given, Location, as_number
 from dasksparse.cli.sources import SPECTRUM_FORMS, beta_parts, named_weights, weights_file
 from dasksparse.cli.spectra import Target
-from dasksparse.errors import DasksparseError
+from dasksparse.errors import DasksparseError, options_of
 from dasksparse.ops import parameters
 
 _RULES: list[Callable[[xr.DataArray], xr.DataArray]] = [
@@ -83,11 +83,12 @@ def _weights(
     text: str, given: Given, target: Target, alm: xr.DataArray | None, window: xr.DataArray | None
 ) -> Any:
     if path := weights_file(text):
-        if path == text:
-            return spectra.weights(path, "beta", given, target)
+        with options_of("beta", "column"):
+            if path == text:
+                return spectra.weights(path, given, target)
+            cl = spectra.for_fields(path, given, target)
         # Only the degrees in use need to be sound.
-        cl = spectra.for_fields(path, "beta", given, target).isel(ell=slice(target.lmax + 1))
-        return _FROM_SPECTRUM[text.partition(":")[0]](cl)
+        return _FROM_SPECTRUM[text.partition(":")[0]](cl.isel(ell=slice(target.lmax + 1)))
     if text == "noise":
         return _of_noise(given, target, window)
     if text == "observed":

@@ -1,6 +1,7 @@
 """Read spectra, beams and weights: tables with one row for each degree."""
 
 import os
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,8 @@ from dasksparse.formats.conventions import INTERPOLATE
 from dasksparse.formats.text import dialects
 from dasksparse.formats.text.roles import column_error
 from dasksparse.io import covariances, labels
-from dasksparse.io.series import Series, Sheet, read_series, series_of
+from dasksparse.io.field_columns import Column, for_fields
+from dasksparse.io.series import Series, Sheet, series_of
 from dasksparse.model import MAX_LMAX, Labels
 
 
@@ -19,7 +21,8 @@ def read_spectrum(
     path: str | os.PathLike[str],
     kind: str | None = None,
     *,
-    column: str | int | None = None,
+    column: str | int | Sequence[str | int] | None = None,
+    fields: str | Sequence[str] | None = None,
     hdu: str | int | None = None,
     interpolate: bool = False,
     units: str | None = None,
@@ -37,6 +40,11 @@ def read_spectrum(
         A name such as "EE", or a number from 0 that does not count the column of ℓ. By default TT,
         or else the first. "TEB" gives the covariance of T, E and B along `field` and `field2`, for
         `simulate`. It needs TT and EE, and takes any other that is absent as 0.
+    fields : str or list of str, optional
+        What the spectrum is for, such as "E" or ["T", "E", "B"]. Each gets the column that is named
+        for it, such as EE or Nl_EE, and a list gives a `field` dimension. Polarisation that has no
+        such column is refused, and any other field gets the default. `column` overrides this, with
+        one for all or one for each. A column that serves all gives no dimension.
     hdu : int or str, optional
         A number or an EXTNAME. By default the first table by degree.
     interpolate : bool
@@ -64,12 +72,15 @@ def read_spectrum(
     """
     sheet = Sheet.read(path, hdu)
 
-    def read(name: Any) -> xr.DataArray:
+    def read_one(name: Column) -> xr.DataArray:
         return _spectrum(series_of(sheet, name, lmax), kind, interpolate, units, lmax)
 
-    if covariances.is_asked(sheet, column):
-        return covariances.read_covariance(sheet, read)
-    return read(column)
+    def read(name: Column) -> xr.DataArray:
+        if covariances.is_asked(sheet, name):
+            return covariances.read_covariance(sheet, read_one)
+        return read_one(name)
+
+    return for_fields(sheet, read, fields, column, strict=True)
 
 
 def _spectrum(
@@ -99,7 +110,8 @@ def _spectrum(
 def read_weights(
     path: str | os.PathLike[str],
     *,
-    column: str | int | None = None,
+    column: str | int | Sequence[str | int] | None = None,
+    fields: str | Sequence[str] | None = None,
     hdu: str | int | None = None,
     interpolate: bool = False,
     lmax: int | None = None,
@@ -113,6 +125,8 @@ def read_weights(
     column : str or int, optional
         A name, or a number from 0 that does not count the column of ℓ. By default the one that is
         named as a beam or a weight.
+    fields : str or list of str, optional
+        As in `read_spectrum`, but a file of one column serves any field.
     hdu, interpolate, lmax
         As in `read_spectrum`.
 
@@ -128,7 +142,15 @@ def read_weights(
     >>> beam["ell"].values, beam.values
     (array([2, 3, 4]), array([1. , 0.9, 0.8]))
     """
-    series = read_series(path, column, hdu, lmax, weights=True)
+    sheet = Sheet.read(path, hdu)
+
+    def read(name: Column) -> xr.DataArray:
+        return _weights(series_of(sheet, name, lmax, weights=True), interpolate, lmax)
+
+    return for_fields(sheet, read, fields, column, strict=False)
+
+
+def _weights(series: Series, interpolate: bool, lmax: int | None) -> xr.DataArray:
     ell, values, note = _every_degree(series, interpolate, lmax)
     coords = {"ell": ("ell", ell, {"long_name": "degree ℓ"})}
     return xr.DataArray(values, coords, ("ell",), "weights", {"source": series.source + note})

@@ -15,7 +15,7 @@ from dasksparse.kernels.shrinkage.shrink import divide
 from dasksparse.kernels.transforms import fields, healpix, quadrature
 from dasksparse.kernels.transforms.in_blocks import Geometry
 from dasksparse.kernels.transforms.quadrature import Stopping
-from dasksparse.ops import matching, spin
+from dasksparse.ops import masks, matching, spin
 from dasksparse.ops.ordering import in_ordering
 
 _CONVERGENCE = np.dtype([("iterations", "i8"), ("residual", "f8"), ("converged", "?")])
@@ -25,6 +25,7 @@ def analyze(
     map: xr.DataArray,
     lmax: int | None = None,
     *,
+    mask: xr.DataArray | None = None,
     iterations: int | None = None,
     tol: float | None = None,
     blank: str = "refuse",
@@ -40,6 +41,9 @@ def analyze(
         In either ordering. I, Q, U along `field` give T, E, B.
     lmax : int, optional
         By default 2·nside, the most that HEALPix resolves well.
+    mask : DataArray, optional
+        Weights from 0 (hidden) to 1 (seen), as for `inpaint`. The map is multiplied by them, so
+        hidden pixels may be blank. Nothing corrects for it: `power_spectrum` and `inpaint` do.
     iterations : int, optional
         By default 3. With `tol` it is the cap, by default 1000.
     tol : float, optional
@@ -64,7 +68,8 @@ def analyze(
     np.float64(3.5449)
     """
     lmax = checked_lmax(lmax, model.grid_of(pick(map, "map")).nside)
-    return analyze_to(map, lmax, iterations=iterations, tol=tol, blank=blank, scalar=scalar)
+    sky = masks.weighted(map, mask)
+    return analyze_to(sky, lmax, iterations=iterations, tol=tol, blank=blank, scalar=scalar)
 
 
 def analyze_to(
@@ -107,14 +112,25 @@ def is_map(obj: Any) -> bool:
 
 
 def as_coefficients(
-    obj: Any, lmax: int | None, *, iterations: int | None, blank: str, scalar: bool
+    obj: Any,
+    lmax: int | None,
+    *,
+    iterations: int | None,
+    blank: str,
+    scalar: bool,
+    mask: xr.DataArray | None = None,
+    tol: float | None = None,
 ) -> xr.DataArray:
     """The analysis of a map, or coefficients up to lmax."""
     if is_map(obj):
-        return analyze(obj, lmax, iterations=iterations, blank=blank, scalar=scalar)
+        return analyze(
+            obj, lmax, mask=mask, iterations=iterations, tol=tol, blank=blank, scalar=scalar
+        )
     tiles, labels = alm_blocks(obj)
     if iterations is not None or blank != "refuse":
         raise DasksparseError("iterations and blank are for maps. Leave them out for coefficients.")
+    if mask is not None or tol is not None:
+        raise DasksparseError("mask and tol are for maps. Leave them out for coefficients.")
     last = tiles.sizes["ell"] - 1
     if lmax is None or checks.integer("lmax of these coefficients", lmax, 0, last) == last:
         return labels.alm(tiles.data)

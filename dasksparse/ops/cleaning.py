@@ -12,19 +12,21 @@ from dasksparse.graph.passes import second_pass
 from dasksparse.graph.steps import Role
 from dasksparse.kernels.transforms import healpix
 from dasksparse.model import Grid, Labels
-from dasksparse.ops import spin
+from dasksparse.ops import masks, spin
 
 # Pixels at a time, so that their unit vectors stay small.
 _STRIDE = 2**16
 
 
-def remove_monopole(map: xr.DataArray) -> xr.DataArray:
+def remove_monopole(map: xr.DataArray, *, mask: xr.DataArray | None = None) -> xr.DataArray:
     """Subtract the mean of the seen pixels.
 
     Parameters
     ----------
     map : DataArray
         Each field is treated by itself. Q and U stay as they are.
+    mask : DataArray, optional
+        Weights as for `inpaint`. Pixels of weight 0 count as blank, and the others in full.
 
     Returns
     -------
@@ -37,16 +39,18 @@ def remove_monopole(map: xr.DataArray) -> xr.DataArray:
     >>> dsp.remove_monopole(sky).values[:4]
     array([nan, -5., -4., -3.])
     """
-    return _remove(map, terms=1)
+    return _remove(masks.hidden(map, mask), terms=1)
 
 
-def remove_dipole(map: xr.DataArray) -> xr.DataArray:
+def remove_dipole(map: xr.DataArray, *, mask: xr.DataArray | None = None) -> xr.DataArray:
     """Subtract the monopole and dipole, c + d·x, that fit the seen pixels best by least squares.
 
     Parameters
     ----------
     map : DataArray
         Each field is treated by itself. Q and U stay as they are.
+    mask : DataArray, optional
+        Weights as for `inpaint`. Pixels of weight 0 count as blank, and the others in full.
 
     Returns
     -------
@@ -62,7 +66,7 @@ def remove_dipole(map: xr.DataArray) -> xr.DataArray:
     >>> round(float(abs(dsp.remove_dipole(north)).max()), 10)
     0.0
     """
-    return _remove(map, terms=4)
+    return _remove(masks.hidden(map, mask), terms=4)
 
 
 def fill_blanks(map: xr.DataArray) -> xr.DataArray:

@@ -37,14 +37,14 @@ def on_grid(mask: Any, grid: Grid, sky: Labels) -> xr.DataArray:
     return labels.map(regridding.regridded(weights, own, grid, least).data, grid)
 
 
-def hidden(sky: xr.DataArray, mask: Any) -> xr.DataArray:
-    """The map, blank where the mask is 0."""
-    return _combined(_hide, sky, mask)
+def hidden(sky: xr.DataArray, mask: xr.DataArray | None) -> xr.DataArray:
+    """The map, blank where the mask, if any, is 0."""
+    return sky if mask is None else _combined(_hide, sky, mask)
 
 
-def weighted(sky: xr.DataArray, mask: Any) -> xr.DataArray:
-    """The map times the mask. A blank pixel becomes 0 where the mask is 0, and else stays blank."""
-    return _combined(_weigh, sky, mask)
+def weighted(sky: xr.DataArray, mask: xr.DataArray | None) -> xr.DataArray:
+    """The map times the mask, if any. A blank pixel becomes 0 where the mask is 0."""
+    return sky if mask is None else _combined(_weigh, sky, mask)
 
 
 def without_blanks(sky: xr.DataArray, mask: Any) -> xr.DataArray:

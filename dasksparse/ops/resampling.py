@@ -10,10 +10,13 @@ from dasksparse.graph.arguments import map_blocks
 from dasksparse.graph.blocks import apply
 from dasksparse.kernels.transforms import healpix
 from dasksparse.model import Grid
+from dasksparse.ops import masks
 from dasksparse.ops.regridding import can_convert, reduced, regridded
 
 
-def resample(map: xr.DataArray, nside: int, *, ordering: str | None = None) -> xr.DataArray:
+def resample(
+    map: xr.DataArray, nside: int, *, ordering: str | None = None, mask: xr.DataArray | None = None
+) -> xr.DataArray:
     """The map at another nside, as `healpy.ud_grade` gives it.
 
     A larger pixel is the mean of the seen pixels within it, and is blank if there are none.
@@ -27,6 +30,8 @@ def resample(map: xr.DataArray, nside: int, *, ordering: str | None = None) -> x
         A power of two, as that of the map must be.
     ordering : {"RING", "NESTED"}, optional
         That of the result. By default the map's own.
+    mask : DataArray, optional
+        Weights as for `inpaint`. Pixels of weight 0 count as blank, and the others in full.
 
     Returns
     -------
@@ -39,7 +44,7 @@ def resample(map: xr.DataArray, nside: int, *, ordering: str | None = None) -> x
     >>> dsp.resample(sky, 1).values[:3]
     array([1.5, 5.5, 9.5])
     """
-    pixels, grid, labels = map_blocks(map)
+    pixels, grid, labels = map_blocks(masks.hidden(map, mask))
     target = Grid(nside, "RING")
     if not can_convert(grid, target):
         raise DasksparseError(

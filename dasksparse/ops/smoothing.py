@@ -1,26 +1,27 @@
 """Maps and coefficients, seen through a beam."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 
-from dasksparse.errors import DasksparseError
+from dasksparse.aliases import Beam
 from dasksparse.graph.arguments import alm_blocks, map_blocks
 from dasksparse.graph.blocks import PART, apply, scale_degrees
 from dasksparse.kernels.transforms import healpix
 from dasksparse.model import Labels
-from dasksparse.ops import matching, parameters, spin, windows
+from dasksparse.ops import masks, matching, parameters, spin, windows
 from dasksparse.ops.analysis import as_coefficients, is_map
 from dasksparse.ops.synthesis import synthesize
 
 
 def smooth(
     obj: xr.DataArray,
-    beam: Any,
+    beam: Beam,
     *,
+    deconvolve: bool = False,
+    mask: xr.DataArray | None = None,
     lmax: int | None = None,
     iterations: int | None = None,
+    tol: float | None = None,
     blank: str = "refuse",
     scalar: bool = False,
 ) -> xr.DataArray:
@@ -33,9 +34,13 @@ def smooth(
     beam : function of ℓ, array from ℓ = 0, DataArray, or a list of those
         b_ℓ. A list is the product. A DataArray may give each field its own, along `field`:
         T, E and B for a map of I, Q and U.
+    deconvolve : bool
+        Divide by b_ℓ instead. A degree of which the beam leaves less than 1e-15 is refused.
+    mask : DataArray, optional
+        For a map, as in `analyze`. The pixels that it hides are blank in the result.
     lmax : int, optional
         The last degree to keep. By default 2·nside, or where the coefficients end.
-    iterations, blank
+    iterations, tol, blank
         For a map, as in `analyze`. With ``blank="zero"`` the blank pixels are blank again in the
         result, and their zeros pull down the pixels around them.
     scalar : bool
@@ -56,24 +61,26 @@ def smooth(
     array([1.  , 0.55, 0.1 ])
     """
     parameters.check_map_or_alm(obj)
-    alm = as_coefficients(obj, lmax, iterations=iterations, blank=blank, scalar=scalar)
-    smoothed = _through(alm, beam, scalar)
+    alm = as_coefficients(
+        obj, lmax, mask=mask, iterations=iterations, tol=tol, blank=blank, scalar=scalar
+    )
+    smoothed = _through(alm, beam, scalar, deconvolve)
     if not is_map(obj):
         return smoothed
-    sky = as_map_like(smoothed, obj, scalar=scalar)
-    return blank_like(sky, obj) if blank == "zero" else sky
+    sky = _as_map_like(smoothed, obj, scalar=scalar)
+    has_blanks = mask is not None or blank == "zero"
+    return _blank_like(sky, masks.hidden(obj, mask)) if has_blanks else sky
 
 
-def _through(alm: xr.DataArray, beam: Any, scalar: bool) -> xr.DataArray:
+def _through(alm: xr.DataArray, beam: Beam, scalar: bool, deconvolve: bool) -> xr.DataArray:
     tiles, labels = alm_blocks(alm)
-    window = windows.transfer(beam, tiles.sizes["ell"] - 1, None if scalar else labels)
-    if "field" in window.dims and "field" not in (*labels.dims, *(labels.coords or {})):
-        raise DasksparseError("The beam has several fields and the data one. Select that one.")
+    lmax = tiles.sizes["ell"] - 1
+    window = windows.factor(beam, lmax, labels, scalar=scalar, deconvolve=deconvolve)
     factor, labels = matching.matched("The beam", window, tiles, labels)
     return labels.alm(scale_degrees(tiles, factor).transpose(*labels.dims, ...).data)
 
 
-def as_map_like(alm: xr.DataArray, sky: xr.DataArray, *, scalar: bool) -> xr.DataArray:
+def _as_map_like(alm: xr.DataArray, sky: xr.DataArray, *, scalar: bool) -> xr.DataArray:
     """Coefficients that came from `sky` as a map again, on its grid and with its fields."""
     _, grid, labels = map_blocks(sky)
     scalar = scalar or not spin.has_pair(labels, spin.TO_HARMONIC)
@@ -81,7 +88,7 @@ def as_map_like(alm: xr.DataArray, sky: xr.DataArray, *, scalar: bool) -> xr.Dat
     return result if scalar else result.assign_coords(field=(labels.coords or {})["field"])
 
 
-def blank_like(result: xr.DataArray, sky: xr.DataArray) -> xr.DataArray:
+def _blank_like(result: xr.DataArray, sky: xr.DataArray) -> xr.DataArray:
     """`result` with the blank pixels of `sky`. They wait as bits, so that the map need not."""
     pixels, grid, _ = map_blocks(sky)
     chunks = pixels.chunksizes["cells"]

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from dasksparse import checks, model, quantities
+from dasksparse.aliases import Beam
 from dasksparse.errors import DasksparseError, Option
 from dasksparse.formats.conventions import frame_of
 from dasksparse.graph.arguments import alm_blocks, map_blocks, pick
@@ -16,7 +17,7 @@ from dasksparse.graph.chunking import corner
 from dasksparse.kernels.shrinkage.shrink import modes
 from dasksparse.kernels.transforms import correlations
 from dasksparse.model import SECOND_FIELD, Labels
-from dasksparse.ops import masks, matching, parameters, spin
+from dasksparse.ops import masks, matching, parameters, spin, windows
 from dasksparse.ops.analysis import analyze_to, as_coefficients, checked_lmax, is_map
 from dasksparse.ops.norms import cross_power, norms_of
 
@@ -29,6 +30,9 @@ def power_spectrum(
     *,
     other: xr.DataArray | None = None,
     mask: xr.DataArray | None = None,
+    beam: Beam | None = None,
+    other_beam: Beam | None = None,
+    deconvolve: bool = False,
     lmax: int | None = None,
     iterations: int | None = None,
     blank: str = "refuse",
@@ -49,6 +53,11 @@ def power_spectrum(
         For maps of scalar fields: weights from 0 (hidden) to 1 (seen), as for `inpaint`. The
         spectrum is corrected for it as PolSpice does, by dividing the correlation function by the
         mask's. That needs seen pairs of points at every separation.
+    beam, other_beam : optional
+        The b_ℓ of each of the two, as for `smooth`. By default `other_beam` is `beam`. The spectrum
+        is multiplied by both, after any correction for a mask.
+    deconvolve : bool
+        Divide by the beams instead, to correct for them.
     lmax : int, optional
         By default 2·nside, or where the coefficients end. Behind a mask, the default is worked out
         to 3·nside − 1 and then cut. A given lmax is where the work stops, as in PolSpice. That is
@@ -83,12 +92,23 @@ def power_spectrum(
     for field in fields:
         parameters.check_map_or_alm(field)
     if other is not None:
-        check_alike(alm, other)
+        _check_alike(alm, other)
+    if other is None and other_beam is not None:
+        raise DasksparseError("other_beam is the beam of a second field. Give that as other=.")
+    if deconvolve and beam is None and other_beam is None:
+        raise DasksparseError("deconvolve needs the beam to divide by. Give it as beam=.")
     how: dict[str, Any] = {"iterations": iterations, "blank": blank, "scalar": scalar}
     if mask is None and blank != "mask":
-        power, labels = _power(*(_coefficients(each, lmax, **how) for each in fields))
+        fields = [_coefficients(each, lmax, **how) for each in fields]
+        power, labels = _power(*fields)
     else:
+        fields = [pick(each, "map") for each in fields]
         power, labels = _behind_mask(fields, mask, lmax, **how)
+    for field, own in (fields[0], beam), (fields[-1], beam if other_beam is None else other_beam):
+        if own is not None:
+            window = _window(field, own, power.sizes["ell"] - 1, scalar, deconvolve)
+            factor, labels = matching.matched("The beam", window, power, labels, ("cl", "dl"))
+            power = power * factor
     values = power.transpose(*labels.dims, "ell").data
     if kind == "dl":
         ell = np.arange(power.sizes["ell"])
@@ -103,14 +123,29 @@ def power_spectrum(
 
 def _coefficients(field: Any, lmax: int | None, **how: Any) -> xr.DataArray:
     """Q and U that were renamed, so as to give every pair, are still a field of spin 2."""
-    names = {*field.dims, *field.coords} if isinstance(field, xr.DataArray) else set()
-    if SECOND_FIELD in names and "field" not in names:
+    if _is_renamed(field):
         alm = as_coefficients(field.rename({SECOND_FIELD: "field"}), lmax, **how)
         return alm.rename(field=SECOND_FIELD)
     return as_coefficients(field, lmax, **how)
 
 
-def check_alike(first: Any, second: Any) -> None:
+def _window(
+    field: xr.DataArray, beam: Beam, lmax: int, scalar: bool, deconvolve: bool
+) -> xr.DataArray:
+    """Return the factor that the beam of one of the two fields puts on their spectrum."""
+    if not _is_renamed(field):
+        return windows.factor(beam, lmax, Labels.of(field), scalar=scalar, deconvolve=deconvolve)
+    window = _window(field.rename({SECOND_FIELD: "field"}), beam, lmax, scalar, deconvolve)
+    return window.rename(field=SECOND_FIELD) if "field" in window.dims else window
+
+
+def _is_renamed(field: Any) -> bool:
+    """Return whether the fields run along `field2`, in place of `field`."""
+    names = {*field.dims, *field.coords} if isinstance(field, xr.DataArray) else set()
+    return SECOND_FIELD in names and "field" not in names
+
+
+def _check_alike(first: Any, second: Any) -> None:
     """A frame or units that one of the two does not state differ from nothing."""
     first, second = (pick(pick(each, "alm"), "map") for each in (first, second))
     if is_map(first) and is_map(second):
@@ -162,7 +197,6 @@ def _in_common(labels: Labels, other: Labels) -> Labels:
 def _behind_mask(
     skies: list[Any], mask: Any, lmax: int | None, iterations: int | None, blank: str, scalar: bool
 ) -> tuple[xr.Variable, Labels]:
-    skies = [pick(each, "map") for each in skies]
     for sky in skies:
         _check_scalar_map(sky, scalar)
     _, grid, labels = map_blocks(skies[0])
@@ -178,7 +212,7 @@ def _behind_mask(
         weights = [masks.without_blanks(sky, mask) for sky in skies]
     else:
         weights = [masks.on_grid(mask, grid, labels)]
-    masked = [sky if mask is None else masks.weighted(sky, mask) for sky in skies]
+    masked = [masks.weighted(sky, mask) for sky in skies]
     power, labels = _power(*map(transform, masked))
     of_mask, own = _power(*map(transform, weights))
     window = own.per_degree(of_mask.transpose(*own.dims, "ell").data, "cl")

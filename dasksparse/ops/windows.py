@@ -9,12 +9,17 @@ import numpy as np
 import xarray as xr
 
 from dasksparse import checks, model, quantities
-from dasksparse.errors import DasksparseError, warn
+from dasksparse.aliases import Beam
+from dasksparse.errors import DasksparseError, Option, warn
+from dasksparse.graph.blocks import apply
+from dasksparse.graph.chunking import chunked
 from dasksparse.kernels.transforms import pixel_window as kernel
 from dasksparse.model import Grid, Labels
-from dasksparse.ops import parameters, spin
+from dasksparse.ops import matching, parameters, spin
 
 _FWHM_IN_SIGMAS = np.sqrt(8 * np.log(2))
+# Below this, a beam has left nothing but rounding errors.
+_FAINTEST = 1e-15
 
 
 @dataclass(frozen=True)
@@ -99,6 +104,34 @@ def transfer(beam: Any, lmax: int, labels: Labels | None = None) -> xr.DataArray
             "beam takes b_ℓ. For a Gaussian beam, pass gaussian_beam(fwhm_arcmin)."
         )
     return parameters.per_degree("The beam", beam, lmax, signed=True)
+
+
+def factor(
+    beam: Beam, lmax: int, labels: Labels, *, scalar: bool, deconvolve: bool
+) -> xr.DataArray:
+    """Return what each degree of coefficients with these labels is multiplied by: b_ℓ or 1/b_ℓ."""
+    window = transfer(beam, lmax, None if scalar else labels)
+    if "field" in window.dims and "field" not in (*labels.dims, *(labels.coords or {})):
+        raise DasksparseError("The beam has several fields and the data one. Select that one.")
+    window = matching.aligned("The beam", window, labels.sizes, labels)
+    if not deconvolve:
+        return window
+    if window.chunks is None:
+        return window.copy(data=_inverse(window.values))
+    whole = chunked(window.variable, {"ell": -1})
+    return window.copy(data=apply(_inverse, whole, core=["ell"]).data)
+
+
+def _inverse(window: np.ndarray) -> np.ndarray:
+    if (lost := np.nonzero(abs(window) < _FAINTEST)[-1]).size:
+        raise DasksparseError(
+            Option("deconvolve", True),
+            f" cannot restore ℓ = {lost.min()}, of which the beam leaves less than "
+            f"{_FAINTEST:g}. Stop below it, with ",
+            Option("lmax"),
+            ".",
+        )
+    return 1 / window
 
 
 def _warn_if_radians(beam: GaussianBeam, lmax: int) -> None:
