@@ -1,13 +1,14 @@
 """`study anomalies`."""
 
-from typing import Any
+from typing import Any, Unpack
 
 import click
 import xarray as xr
 
 import dasksparse as dsp
 from dasksparse.cli import applicable, beams, flags, inputs, spectra, studies, tables, weights
-from dasksparse.cli.flags import Given, Location
+from dasksparse.cli.flags import Location
+from dasksparse.cli.given import Given
 from dasksparse.cli.output import loaded, note
 from dasksparse.cli.session import Session, computes
 from dasksparse.cli.spectra import Target
@@ -53,7 +54,7 @@ _PROFILES = ("realization", "angle", "disc", "ell")
 @click.option("--null-units", help="As --units, for NULL.")
 @flags.table_options
 @computes
-def anomalies(session: Session, **given: Any) -> None:
+def anomalies(session: Session, **given: Unpack[Given]) -> None:
     """Rank statistics of an observed map among those of simulated skies.
 
     NULL is a spectrum, or an ensemble: a store or a quoted glob. Several maps share one null.
@@ -128,8 +129,16 @@ def _check_null(null: xr.DataArray, path: str) -> None:
 
 def _opened(given: Given, lmax: int) -> tuple[xr.DataArray, list[str]]:
     """NULL, read as the input of any other study is, and the name of its field if it has one."""
-    own = {name: given[f"null_{name}"] for name in _OF_A_FILE}
-    as_input = {**given, **own, "source": (given["null"],), "frame": None, "remove": None}
+    as_input: Given = {
+        **given,
+        "source": (given["null"],),
+        "column": given["null_column"],
+        "hdu": given["null_hdu"],
+        "ordering": given["null_ordering"],
+        "units": given["null_units"],
+        "frame": None,
+        "remove": None,
+    }
     with options_of("null", *_OF_A_FILE):
         kind = inputs.kind_of(as_input)
         if kind == "spectrum":
@@ -149,5 +158,5 @@ def _treatment(given: Given, target: Target) -> dict[str, Any]:
     if given["method"] == "inpaint":
         applicable.refuse(given, "--method inpaint", "scale")
         return {"inpaint": options}
-    how = {name: given[name] for name in ("method", "scale") if given[name]}
-    return {"regularize": options | how}
+    how = {"method": given["method"], "scale": given["scale"]}
+    return {"regularize": options | {name: value for name, value in how.items() if value}}

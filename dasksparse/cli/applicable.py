@@ -1,7 +1,9 @@
 """Which options have something to act on. The others are refused, never ignored."""
 
+from collections.abc import Mapping
+
 from dasksparse.cli import sources
-from dasksparse.cli.flags import Given
+from dasksparse.cli.given import Given
 from dasksparse.errors import DasksparseError, Option
 
 _ANALYSIS = ("ordering", "iterations", "tol", "remove", "blank", "mask")
@@ -47,12 +49,12 @@ def spell(option: Option) -> str:
     return f"{flag(name)} {option.value}" if isinstance(option.value, str) else flag(name)
 
 
-def is_given(given: Given, name: str) -> bool:
+def is_given(given: Mapping[str, object], name: str) -> bool:
     value = given.get(name)
     return value is not None and value is not False and (name, value) != ("blank", "refuse")
 
 
-def refuse(given: Given, what: str, *names: str) -> None:
+def refuse(given: Mapping[str, object], what: str, *names: str) -> None:
     for name in names:
         if is_given(given, name):
             raise DasksparseError(Option(name), f" does not apply to {what}. Leave it out.")

@@ -9,7 +9,8 @@ import xarray as xr
 
 import dasksparse as dsp
 from dasksparse.cli import applicable, flags, spectra
-from dasksparse.cli.flags import Given, Location
+from dasksparse.cli.flags import Location
+from dasksparse.cli.given import Given
 from dasksparse.cli.session import options
 from dasksparse.cli.spectra import Target
 from dasksparse.errors import DasksparseError, options_of, warn
@@ -73,8 +74,8 @@ def beams(
     """
     paths = np.ravel(given.get("beam") or []).tolist()
     found: list[Any] = [_table(path, given, target, signal) for path in paths]
-    if given.get("fwhm") is not None:
-        found += [dsp.gaussian_beam(fwhm) for fwhm in np.ravel(given["fwhm"]).tolist()]
+    if (widths := given.get("fwhm")) is not None:
+        found += [dsp.gaussian_beam(fwhm) for fwhm in np.ravel(widths).tolist()]
     if given.get("pixel_window"):
         if nside is None:
             way = "Give --nside, or leave" if "nside" in given else "Leave"

@@ -6,6 +6,7 @@ import click
 
 import dasksparse as dsp
 from dasksparse.cli import output, report
+from dasksparse.cli.given import Given
 from dasksparse.cli.regularize import regularized, report_fit
 from dasksparse.cli.session import Session, runs
 from dasksparse.store.reader import is_store
@@ -31,7 +32,7 @@ def demo(session: Session, folder: str, nside: int) -> None:
     )
     session.store(sky, [], lambda: mock.sky(nside))
     # Two values of λ on either side of the noise floor, as in the paper.
-    session.parameters = given = {
+    given: Given = {
         "source": (sky,),
         "output": fit,
         "lmax": lmax,
@@ -39,8 +40,8 @@ def demo(session: Session, folder: str, nside: int) -> None:
         "scale": "norm",
         "method": "group",
         "fourier": True,
-        "simulated": True,
     }
+    session.parameters = {**given, "simulated": True}
     result = regularized(session, given)
     report.write(session, fit, page)
     report_fit(session, result, os.path.relpath(fit), simulated=True, report=os.path.relpath(page))

@@ -1,14 +1,15 @@
 """`export`: a store as FITS or CSV."""
 
 import re
-from typing import Any
+from typing import Unpack
 
 import click
 import xarray as xr
 
 import dasksparse as dsp
 from dasksparse.cli import applicable, flags, inputs
-from dasksparse.cli.flags import Given, Location
+from dasksparse.cli.flags import Location
+from dasksparse.cli.given import Given
 from dasksparse.cli.session import Session, computes, is_fits
 from dasksparse.cli.transforms import synthesized
 from dasksparse.errors import DasksparseError
@@ -34,7 +35,7 @@ from dasksparse.store.outputs import check_not_input
 @flags.select_option
 @flags.scalar_option
 @computes
-def export(session: Session, **given: Any) -> None:
+def export(session: Session, **given: Unpack[Given]) -> None:
     """Write a store's map or coefficients as HEALPix FITS, or its values for each field as CSV.
 
     A name such as fit_{realization}.fits gives one file for each label of that dimension.
@@ -54,7 +55,7 @@ def export(session: Session, **given: Any) -> None:
 
 def _export_table(session: Session, given: Given) -> None:
     path = given["output"]
-    spelled = {name.removeprefix("as_").removeprefix("to_"): given[name] for name in given}
+    spelled = {name.removeprefix("as_").removeprefix("to_"): value for name, value in given.items()}
     for_fields = ("map", "alm", "nside", "ordering", "dtype", "units", "frame", "scalar")
     applicable.refuse(spelled | {"dry_run": session.dry_run}, "a CSV file", *for_fields, "dry_run")
     warn_of_braces(path)

@@ -3,19 +3,18 @@
 import os
 import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import click
 import numpy as np
 
 from dasksparse.cli import by_field
+from dasksparse.cli.given import Given
 from dasksparse.cli.session import is_fits, options
 from dasksparse.errors import DasksparseError
 from dasksparse.formats.fits.names import warn_of_braces
 from dasksparse.runtime import files
-
-Given = Mapping[str, Any]  # a command's parameters
 
 _MAX_GRID = 100_000
 _OTHER_FORMATS = re.compile(
@@ -253,7 +252,7 @@ def selection(text: str | None) -> Any:
 
 def picks(given: Given) -> dict[str, Any]:
     """--column and --hdu, as the readers take them."""
-    return {name: selection(given.get(name)) for name in ("column", "hdu")}
+    return {"column": selection(given.get("column")), "hdu": selection(given.get("hdu"))}
 
 
 def as_number(text: str) -> float | None:

@@ -1,14 +1,15 @@
 """`frontier`."""
 
 import json
-from typing import Any
+from typing import Unpack
 
 import click
 import xarray as xr
 
 import dasksparse as dsp
 from dasksparse.cli import applicable, beams, flags, inputs, output, tables, weights
-from dasksparse.cli.flags import Given, Location, numbers_option
+from dasksparse.cli.flags import Location, numbers_option
+from dasksparse.cli.given import Given
 from dasksparse.cli.session import Session, computes
 from dasksparse.cli.sources import files_read
 from dasksparse.errors import DasksparseError
@@ -38,7 +39,7 @@ from dasksparse.store.outputs import check_not_input
 @beams.smoothing_options
 @flags.table_options
 @computes
-def frontier(session: Session, **given: Any) -> None:
+def frontier(session: Session, **given: Unpack[Given]) -> None:
     """The trade-off between sparsity and discrepancy, to choose λ by.
 
     OUTPUT is a store, or a table if its name ends in .csv. The store of a regularized field gives

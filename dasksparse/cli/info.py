@@ -1,14 +1,14 @@
 """`info`: what a store or an input file holds."""
 
 import json
-from typing import Any
+from typing import Any, Unpack
 
 import click
 import xarray as xr
 
 import dasksparse as dsp
 from dasksparse.cli import applicable, flags, inputs, output, spectra, tables
-from dasksparse.cli.flags import Given
+from dasksparse.cli.given import Given
 from dasksparse.cli.session import json_option
 from dasksparse.cli.sources import source_of
 from dasksparse.runtime import files
@@ -27,7 +27,7 @@ _TABLES = {
 @flags.map_options
 @flags.table_options
 @json_option
-def info(as_json: bool, **given: Any) -> None:
+def info(as_json: bool, **given: Unpack[Given]) -> None:
     """Describe a store, or a map, coefficient or spectrum file."""
     source = source_of(given)
     dataset = _opened(source, given)

@@ -1,13 +1,14 @@
 """`inpaint`."""
 
-from typing import Any
+from typing import Unpack, cast
 
 import click
 import xarray as xr
 
 import dasksparse as dsp
 from dasksparse.cli import applicable, by_field, flags, inputs, output, weights
-from dasksparse.cli.flags import Given, Location
+from dasksparse.cli.flags import Location
+from dasksparse.cli.given import Given
 from dasksparse.cli.regularize import MAP_FACTS, report_fit, with_map
 from dasksparse.cli.session import Session, computes
 from dasksparse.cli.sources import files_read
@@ -65,7 +66,7 @@ from dasksparse.ops import inpainting
 @flags.table_options
 @flags.dtype_option
 @computes
-def inpaint(session: Session, **given: Any) -> None:
+def inpaint(session: Session, **given: Unpack[Given]) -> None:
     """Regularize a masked map, and so fill in the sky behind the mask.
 
     Several files, or a quoted glob, make an ensemble.
@@ -88,7 +89,10 @@ def _fit(given: Given) -> xr.Dataset:
         mask=mask,
         lam=by_field.labelled("--lam", given["lam"], by_field.names(like)),
         beta=weights.beta(given, inputs.target(like, given), like),
-        **{name: given[name] for name in ("lmax", "tol", "iterations", "scalar")},
+        lmax=given["lmax"],
+        tol=cast(float, given["tol"]),  # Here, both have defaults.
+        iterations=cast(int, given["iterations"]),
+        scalar=scalar,
         validate=bool(given["validate"]),
         keep_seen=bool(given["keep_seen"]),
     )

@@ -7,7 +7,8 @@ import xarray as xr
 
 import dasksparse as dsp
 from dasksparse.cli import applicable, beams, spectra
-from dasksparse.cli.flags import Given, as_number, picks, selection
+from dasksparse.cli.flags import as_number, picks, selection
+from dasksparse.cli.given import Given
 from dasksparse.cli.output import have_read
 from dasksparse.cli.sources import source_of
 from dasksparse.cli.spectra import Target, announced
@@ -51,25 +52,25 @@ def open_sky(given: Given) -> xr.DataArray:
 
 def open_mask(given: Given) -> xr.DataArray | None:
     column, ordering = selection(given.get("mask_column")), given.get("mask_ordering")
-    if given.get("mask") is None:
+    if (path := given.get("mask")) is None:
         return None
     with options_of("mask", "column", "ordering"):
-        mask = dsp.open_map(given["mask"], column=column, ordering=ordering)
-    have_read(f"the mask {mask.attrs.get('source', given['mask'])}")
+        mask = dsp.open_map(path, column=column, ordering=ordering)
+    have_read(f"the mask {mask.attrs.get('source', path)}")
     return mask
 
 
 def open_coefficients(given: Given) -> xr.DataArray:
     alm = dsp.open_alm(source_of(given), hdu=selection(given.get("hdu")), **_labels(given))
     alm = _with_mode(announced(alm), given)
-    if given.get("lmax") is None:
+    if (lmax := given.get("lmax")) is None:
         return alm
-    if not 0 <= given["lmax"] < alm.sizes["ell"]:
+    if not 0 <= lmax < alm.sizes["ell"]:
         raise DasksparseError(
             f"--lmax must be from 0 to {alm.sizes['ell'] - 1}, where the coefficients end, "
-            f"not {given['lmax']}."
+            f"not {lmax}."
         )
-    return alm.isel(ell=slice(given["lmax"] + 1), m=slice(given["lmax"] + 1))
+    return alm.isel(ell=slice(lmax + 1), m=slice(lmax + 1))
 
 
 def _analysis(given: Given) -> dict[str, Any]:

@@ -1,13 +1,14 @@
 """`regularize`."""
 
-from typing import Any
+from typing import Any, Unpack
 
 import click
 import xarray as xr
 
 import dasksparse as dsp
 from dasksparse.cli import beams, by_field, flags, inputs, output, tables, weights
-from dasksparse.cli.flags import Given, Location, target_option
+from dasksparse.cli.flags import Location, target_option
+from dasksparse.cli.given import Given
 from dasksparse.cli.session import Session, computes
 from dasksparse.cli.sources import files_read
 from dasksparse.errors import DasksparseError
@@ -62,7 +63,7 @@ MAP_FACTS = ("nside", "ordering", "source")
 @flags.table_options
 @flags.dtype_option
 @computes
-def regularize(session: Session, **given: Any) -> None:
+def regularize(session: Session, **given: Unpack[Given]) -> None:
     """Regularize a map or coefficients, store the result and print its errors.
 
     Several files, or a quoted glob, make an ensemble.
@@ -74,14 +75,14 @@ def regularize(session: Session, **given: Any) -> None:
 
 def _rules(given: Given) -> dict[str, Any]:
     """The options that choose λ. Beside another of them, --noise may serve --beta alone."""
-    rules = {name: given[name] for name in RULES if given.get(name) is not None}
+    rules = {name: value for name in RULES if (value := given.get(name)) is not None}
     if len(rules) > 1 and weights.uses_noise(given):
         rules.pop("noise", None)
     return rules
 
 
 def regularized(session: Session, given: Given) -> xr.Dataset:
-    one_rule(_rules(given), given["method"])
+    one_rule(_rules(given), given["method"] or "group")
     return session.store(given["output"], files_read(given), lambda: _fit(given))
 
 
@@ -94,7 +95,8 @@ def _fit(given: Given) -> xr.Dataset:
         beams.warn_of_holes(given)
         rule["noise"] = beams.noise(given, target, window)
     beta = weights.beta(given, target, alm, window)
-    fit = dsp.regularize(alm, **rule, beta=beta, scale=given["scale"], method=given["method"])
+    scale, method = given["scale"] or "none", given["method"] or "group"
+    fit = dsp.regularize(alm, **rule, beta=beta, scale=scale, method=method)
     sky = _map_to_compare(sky, alm, given)
     return fit if sky is None else _with_errors(fit, sky, alm, given)
 

@@ -2,14 +2,15 @@
 
 import os
 import re
-from typing import Any
+from typing import Any, cast
 
 import click
 import xarray as xr
 
 import dasksparse as dsp
 from dasksparse.cli import flags, inputs
-from dasksparse.cli.flags import Given, Location
+from dasksparse.cli.flags import Location
+from dasksparse.cli.given import Given
 from dasksparse.cli.session import Session, runs
 from dasksparse.cli.sources import files_read
 from dasksparse.errors import DasksparseError, MissingInputError
@@ -78,7 +79,7 @@ def _selected(result: xr.Dataset, picks: tuple[str, ...], own: tuple[str, ...]) 
 
 def _observed(fit: xr.Dataset, store: str) -> tuple[xr.DataArray | None, str]:
     """The input as a map, or the reason why it cannot be had."""
-    given = recorded(fit)
+    given = cast(Given, recorded(fit))
     if not isinstance(given.get("source"), list) or "input_fingerprint" not in fit.attrs:
         return None, "The store does not record its input, as those of the command line do."
     try:

@@ -4,7 +4,8 @@ import os
 from typing import Any
 
 from dasksparse.cli import by_field
-from dasksparse.cli.flags import Given, as_number
+from dasksparse.cli.flags import as_number
+from dasksparse.cli.given import Given
 
 # --beta FORM:FILE makes weights from a spectrum.
 SPECTRUM_FORMS = ("spectrum", "inverse-spectrum", "wiener")
@@ -24,7 +25,7 @@ def files_read(given: Given) -> list[Any]:
 def other_spectra(given: Given) -> list[str]:
     """The spectra that --noise and --beta name."""
     of_beta = [path for text, path in beta_files(given).items() if path != text]
-    return [given["noise"], *of_beta] if given.get("noise") else of_beta
+    return [noise, *of_beta] if (noise := given.get("noise")) else of_beta
 
 
 def beta_parts(given: Given) -> list[str]:

@@ -9,7 +9,8 @@ import xarray as xr
 
 import dasksparse as dsp
 from dasksparse.cli import applicable, sources
-from dasksparse.cli.flags import Given, picks, selection
+from dasksparse.cli.flags import picks, selection
+from dasksparse.cli.given import Given
 from dasksparse.cli.output import have_read
 from dasksparse.errors import DasksparseError, Option, options_of, warn
 from dasksparse.formats.conventions import listed

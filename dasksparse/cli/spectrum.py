@@ -2,7 +2,7 @@
 
 import os
 from itertools import islice
-from typing import Any
+from typing import Any, Unpack
 
 import click
 import numpy as np
@@ -10,7 +10,8 @@ import xarray as xr
 
 import dasksparse as dsp
 from dasksparse.cli import applicable, beams, flags, inputs, output
-from dasksparse.cli.flags import Given, Location
+from dasksparse.cli.flags import Location
+from dasksparse.cli.given import Given
 from dasksparse.cli.session import Session, computes
 from dasksparse.cli.sources import files_read, source_of
 from dasksparse.errors import DasksparseError
@@ -57,7 +58,7 @@ _MOST_ROWS, _MOST_COLUMNS = 12, 9
 @flags.scalar_option
 @flags.interpolate_option
 @computes
-def spectrum(session: Session, **given: Any) -> None:
+def spectrum(session: Session, **given: Unpack[Given]) -> None:
     """The power spectrum of maps or coefficients. OUTPUT is a store, or a table if it is .csv.
 
     With --mask it is corrected for the mask, as PolSpice does. To correct for a beam, name it and

@@ -1,14 +1,15 @@
 """`simulate`, `study error` and `study isotropy`."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Unpack
 
 import click
 import xarray as xr
 
 import dasksparse as dsp
 from dasksparse.cli import applicable, beams, flags, inputs, output, spectra, tables, weights
-from dasksparse.cli.flags import Given, Location
+from dasksparse.cli.flags import Location
+from dasksparse.cli.given import Given
 from dasksparse.cli.output import say, values_of
 from dasksparse.cli.session import Session, computes, options
 from dasksparse.cli.sources import files_read
@@ -116,7 +117,7 @@ def _law(given: Given) -> dict[str, Any]:
 @_simulation_options
 @flags.dtype_option
 @computes
-def simulate(session: Session, **given: Any) -> None:
+def simulate(session: Session, **given: Unpack[Given]) -> None:
     """Draw isotropic random fields. OUTPUT is a store, or for one field a .fits file.
 
     With --column TEB, or a store that holds a covariance, the fields are correlated.
@@ -165,7 +166,7 @@ def stored(
     in_place = bool(old) and files.resolve(old) == files.resolve(path)
     if old and not (is_store(old) or files.exists(old)):
         raise MissingInputError(f"There is no study at {old} to extend. Leave out --extend.")
-    if in_place and files.is_url(old):
+    if in_place and files.is_url(path):
         raise DasksparseError("On object storage, an extended study needs a new OUTPUT.")
 
     def build() -> xr.Dataset:
@@ -210,17 +211,18 @@ def _study_source(given: Given, seed: int) -> tuple[xr.DataArray, Target, dict[s
         alm = _ensemble(given)
         return alm, inputs.target(alm, given), {}
     applicable.refuse(given, "a study of a spectrum", "frame")
-    check_realizations(given)
+    count = check_realizations(given)
     cl, target, model = _sky_model(given)
     if cl.ndim > 1 or given["distribution"] == "lognormal" or given["shift"] is not None:
-        count = given["realizations"]
         return dsp.simulate(cl, realizations=count, seed=seed, **model, **_law(given)), target, {}
     return cl, target, {"seed": seed, **model}
 
 
-def check_realizations(given: Given) -> None:
+def check_realizations(given: Given) -> int:
+    """Return how many skies to draw from a spectrum."""
     if given["realizations"] is None:
         raise DasksparseError("A study of a spectrum needs --realizations, the number to draw.")
+    return given["realizations"]
 
 
 def summary(result: xr.Dataset, path: str) -> dict[str, Any]:
@@ -237,11 +239,10 @@ def summary(result: xr.Dataset, path: str) -> dict[str, Any]:
 )
 @_study_options
 @computes
-def error(session: Session, **given: Any) -> None:
+def error(session: Session, **given: Unpack[Given]) -> None:
     """Errors and sparsity over an ensemble, on a grid of λ."""
-    how = {name: given[name] for name in ("lam", "epsilon", "nside")}
-    how["method"] = given["method"] or "group"
-    result = _run(session, given, dsp.error_study, **how)
+    how = {"lam": given["lam"], "epsilon": given["epsilon"], "nside": given["nside"]}
+    result = _run(session, given, dsp.error_study, **how, method=given["method"] or "group")
     result = output.loaded(result.drop_dims(["realization", "ell"]))
     session.report(
         summary(result, given["output"]), [*tables.error_table(result), f"Wrote {given['output']}"]
@@ -264,11 +265,11 @@ def error(session: Session, **given: Any) -> None:
 )
 @_study_options
 @computes
-def isotropy(session: Session, **given: Any) -> None:
+def isotropy(session: Session, **given: Unpack[Given]) -> None:
     """Test whether the regularized field is isotropic, and if not, how and where."""
     if given["method"] == "none":
         applicable.refuse(given, "--method none, which regularizes nothing", "lam", "beta")
-    how = {name: given[name] for name in ("lam", "method", "test_lmax")}
+    how = {"lam": given["lam"], "method": given["method"], "test_lmax": given["test_lmax"]}
     result = output.loaded(_run(session, given, dsp.isotropy_study, **how))
     record = summary(result[[name for name in _REPORTED if name in result]], given["output"])
     if not result["p_value"].ndim:

@@ -1,14 +1,14 @@
 """`analyze`, `synthesize`, `smooth` and `resample`."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Unpack
 
 import click
 import xarray as xr
 
 import dasksparse as dsp
 from dasksparse.cli import applicable, beams, flags, inputs, output
-from dasksparse.cli.flags import Given
+from dasksparse.cli.given import Given
 from dasksparse.cli.session import Session, computes, is_fits
 from dasksparse.cli.sources import files_read
 from dasksparse.errors import DasksparseError
@@ -25,7 +25,7 @@ from dasksparse.ops.synthesis import default_nside
 @beams.smoothing_options
 @flags.interpolate_option
 @computes
-def analyze(session: Session, **given: Any) -> None:
+def analyze(session: Session, **given: Unpack[Given]) -> None:
     """Turn maps into coefficients. OUTPUT is a store, or a FITS file if its name ends in .fits."""
     path = given["output"]
     alm = session.deliver(path, files_read(given), lambda: _analyzed(given))
@@ -65,7 +65,7 @@ def _analyzed(given: Given) -> xr.DataArray:
 @flags.interpolate_option
 @flags.dtype_option
 @computes
-def synthesize(session: Session, **given: Any) -> None:
+def synthesize(session: Session, **given: Unpack[Given]) -> None:
     """Turn coefficients into maps. OUTPUT is a store, or a FITS file if its name ends in .fits."""
     _write(session, given, synthesized)
 
@@ -79,9 +79,8 @@ def synthesized(given: Given) -> xr.DataArray:
     nside = default_nside(int(alm["ell"].max())) if nside is None else nside
     alm = inputs.smoothed(alm, given, nside)
     ordering = given["to_ordering"] or "RING"
-    return dsp.synthesize(
-        alm, nside, ordering=ordering, bands=given.get("bands"), scalar=given["scalar"]
-    )
+    bands: Any = given.get("bands")  # They come as floats, and must be whole.
+    return dsp.synthesize(alm, nside, ordering=ordering, bands=bands, scalar=given["scalar"])
 
 
 @click.command()
@@ -94,7 +93,7 @@ def synthesized(given: Given) -> xr.DataArray:
 @flags.interpolate_option
 @flags.dtype_option
 @computes
-def smooth(session: Session, **given: Any) -> None:
+def smooth(session: Session, **given: Unpack[Given]) -> None:
     """Pass maps or coefficients through a beam. OUTPUT is of the same kind: a store, or .fits.
 
     Pixels that the mask hides count as zeros, and are blank in the result.
@@ -123,7 +122,7 @@ def _smoothed(given: Given) -> xr.DataArray:
 @flags.interpolate_option
 @flags.dtype_option
 @computes
-def resample(session: Session, **given: Any) -> None:
+def resample(session: Session, **given: Unpack[Given]) -> None:
     """Bring maps to another nside, as ud_grade does. OUTPUT is a store, or .fits.
 
     A larger pixel is the mean of those within it that are not blank, or hidden by the mask. With

@@ -10,7 +10,8 @@ import xarray as xr
 
 import dasksparse as dsp
 from dasksparse.cli import beams, by_field, spectra
-from dasksparse.cli.flags import Given, Location, as_number
+from dasksparse.cli.flags import Location, as_number
+from dasksparse.cli.given import Given
 from dasksparse.cli.sources import SPECTRUM_FORMS, beta_parts, named_weights, weights_file
 from dasksparse.cli.spectra import Target
 from dasksparse.errors import DasksparseError, options_of

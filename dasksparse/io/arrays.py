@@ -8,6 +8,7 @@ import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from dasksparse import checks, model
 from dasksparse.errors import DasksparseError
@@ -25,7 +26,7 @@ from dasksparse.runtime.budget import Budget
 
 
 def as_map(
-    array: Any,
+    array: ArrayLike,
     *,
     ordering: str,
     units: str | None = None,
@@ -112,7 +113,7 @@ def _foreign_ids(array: xr.DataArray) -> xr.Variable | None:
 
 
 def from_healpy(
-    array: Any,
+    array: ArrayLike,
     *,
     lmax: int | None = None,
     mmax: int | None = None,

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from dasksparse import checks, quantities, variables
+from dasksparse.aliases import Norms, Numbers, PerDegree
 from dasksparse.errors import DasksparseError
 from dasksparse.graph.blocks import apply, entry, fit_lead
 from dasksparse.kernels.shrinkage import choose, shrink
@@ -17,7 +18,12 @@ from dasksparse.ops.regularization import BASELINES, check_has_risk
 
 
 def frontier(
-    norms: Any, *, beta: Any = None, lam: Any = None, noise: Any = None, method: str = "group"
+    norms: Norms,
+    *,
+    beta: PerDegree | None = None,
+    lam: Numbers | None = None,
+    noise: PerDegree | None = None,
+    method: str = "group",
 ) -> xr.Dataset:
     """The Pareto frontier: hybrid norm and degrees kept against discrepancy (section 7.4).
 
@@ -118,7 +124,12 @@ def grid(name: str, values: Any) -> np.ndarray:
 
 
 def scaling_curve(
-    norms: Any, *, lam: Any, gamma: Any, beta: Any = None, method: str = "group"
+    norms: Norms,
+    *,
+    lam: Numbers,
+    gamma: Numbers,
+    beta: PerDegree | None = None,
+    method: str = "group",
 ) -> xr.Dataset:
     """The discrepancy ‖a^o − γ a^r‖₂² of a regularized field, as a function of its scaling γ.
 

@@ -1,12 +1,13 @@
 """Regularization of a masked sky, an extension of the paper."""
 
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
 
 from dasksparse import checks, model, quantities
+from dasksparse.aliases import Numbers, PerDegree
 from dasksparse.errors import DasksparseError
 from dasksparse.graph import sizing
 from dasksparse.graph.arguments import map_blocks
@@ -34,8 +35,8 @@ def inpaint(
     map: xr.DataArray,
     *,
     mask: xr.DataArray | None = None,
-    lam: Any,
-    beta: Any = None,
+    lam: Numbers | Literal["cv"],
+    beta: PerDegree | None = None,
     lmax: int | None = None,
     tol: float = TOL,
     iterations: int = ITERATIONS,

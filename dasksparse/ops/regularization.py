@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from dasksparse import checks, model, quantities, variables
+from dasksparse.aliases import Numbers, PerDegree
 from dasksparse.errors import DasksparseError, warn
 from dasksparse.graph.arguments import alm_blocks
 from dasksparse.graph.blocks import apply, entry, merged, scale_degrees
@@ -36,13 +37,13 @@ RULES: dict[str, Callable[..., np.ndarray]] = {
 def regularize(
     alm: xr.DataArray,
     *,
-    lam: Any = None,
-    sigma: Any = None,
-    kappa: Any = None,
-    sparsity: Any = None,
-    degrees: Any = None,
-    noise: Any = None,
-    beta: Any = None,
+    lam: Numbers | None = None,
+    sigma: Numbers | None = None,
+    kappa: Numbers | None = None,
+    sparsity: Numbers | None = None,
+    degrees: Numbers | None = None,
+    noise: PerDegree | None = None,
+    beta: PerDegree | None = None,
     scale: str = "none",
     method: str = "group",
 ) -> xr.Dataset:

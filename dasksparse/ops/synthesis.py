@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from dasksparse import checks, quantities
+from dasksparse.aliases import Numbers
 from dasksparse.errors import DasksparseError, warn
 from dasksparse.graph import blocks, out_of_core, sizing
 from dasksparse.graph.arguments import alm_blocks, pick
@@ -206,7 +207,7 @@ def rotate(alm: xr.DataArray, psi: float, theta: float, phi: float) -> xr.DataAr
 
 
 def evaluate(
-    alm: xr.DataArray, theta: Any, phi: Any, *, lonlat: bool = False, scalar: bool = False
+    alm: xr.DataArray, theta: Numbers, phi: Numbers, *, lonlat: bool = False, scalar: bool = False
 ) -> xr.DataArray:
     """The field at any points, along a dimension `point`.
 

@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from dasksparse import quantities
+from dasksparse.aliases import ByDegree, Norms, PerDegree
 from dasksparse.errors import DasksparseError
 from dasksparse.graph.blocks import apply
 from dasksparse.kernels.shrinkage.shrink import modes
@@ -67,7 +68,7 @@ def _power(exponent: float, ell: Any) -> np.ndarray:
     return (1.0 + np.asarray(ell)) ** exponent
 
 
-def from_spectrum(cl: Any, *, exponent: float = 1.0) -> xr.DataArray:
+def from_spectrum(cl: ByDegree, *, exponent: float = 1.0) -> xr.DataArray:
     """β_ℓ ∝ √((2ℓ + 1) C_ℓ), the size that the spectrum gives A_ℓ, to the power `exponent`.
 
     Parameters
@@ -95,7 +96,7 @@ def from_spectrum(cl: Any, *, exponent: float = 1.0) -> xr.DataArray:
     return _labelled(spectrum.copy(data=beta.data if spectrum.chunks else beta.values))
 
 
-def from_noise(noise: Any) -> xr.DataArray | Callable[[Any], np.ndarray]:
+def from_noise(noise: PerDegree) -> xr.DataArray | Callable[[Any], np.ndarray]:
     """β_ℓ ∝ √((2ℓ + 1) N_ℓ), the size that noise alone gives A_ℓ.
 
     With these weights, ``regularize(alm, noise=noise, method="garrote")`` comes close to the
@@ -132,7 +133,7 @@ def _of_noise(noise: Any, ell: Any) -> np.ndarray:
     return from_spectrum(parameters.spectrum("The noise spectrum", noise, ell.max())).values[ell]
 
 
-def wiener(cl: Any) -> xr.DataArray:
+def wiener(cl: ByDegree) -> xr.DataArray:
     """β_ℓ ∝ √((2ℓ + 1)/C_ℓ), with which `inpaint` comes closest to the Wiener filter.
 
     Parameters
@@ -156,7 +157,7 @@ def wiener(cl: Any) -> xr.DataArray:
     return inverse.copy(data=inverse.data * modes(inverse.sizes["ell"]))
 
 
-def from_observed(norms: Any) -> xr.DataArray:
+def from_observed(norms: Norms) -> xr.DataArray:
     """β_ℓ that follows the decay of each field's own A_ℓ.
 
     The medians of A_ℓ in bands 20% wide, from ℓ = 2 up, are joined by power laws. Without that

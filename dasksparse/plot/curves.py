@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from dasksparse import checks
+from dasksparse.aliases import Numbers
 from dasksparse.errors import DasksparseError
 from dasksparse.kernels.shrinkage.methods import ISOTROPIC
 from dasksparse.ops import frontiers
@@ -45,7 +46,7 @@ def frontier(
     source: xr.Dataset | xr.DataArray,
     *,
     y: str = "hybrid_norm",
-    lam: Any = None,
+    lam: Numbers | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
     """The efficient frontier: the hybrid norm, or the degrees kept, against the discrepancy.

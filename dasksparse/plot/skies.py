@@ -19,6 +19,7 @@ from dasksparse.plot.projection import image, one_map, place
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.colors import Colormap
 
 WIDTH = 800
 _DIVERGING, _SEQUENTIAL, _BLANK = "RdBu_r", "viridis", "#b0b0b0"
@@ -117,7 +118,7 @@ def mollweide(
     flip: str = "astro",
     vmin: float | None = None,
     vmax: float | None = None,
-    cmap: Any = None,
+    cmap: "str | Colormap | None" = None,
     width: int = WIDTH,
     ax: "Axes | None" = None,
 ) -> "Axes":
@@ -167,7 +168,7 @@ def maps(
     flip: str = "astro",
     vmin: float | None = None,
     vmax: float | None = None,
-    cmap: Any = None,
+    cmap: "str | Colormap | None" = None,
     width: int = WIDTH,
     ax: "Sequence[Axes] | None" = None,
 ) -> "list[Axes]":

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from dasksparse import checks, quantities
+from dasksparse.aliases import ByDegree
 from dasksparse.errors import DasksparseError
 from dasksparse.model import SECOND_FIELD, Labels
 from dasksparse.ops import matching, parameters
@@ -22,7 +23,13 @@ _LOG_RANGE = 300  # Positive spectra that span more than this get a logarithmic 
 _ROUNDING = 1e-10  # It ends this far below the top, so that a B of rounding errors is left out.
 
 
-def spectrum(cl: Any, *, theory: Any = None, kind: str = "dl", ax: "Axes | None" = None) -> "Axes":
+def spectrum(
+    cl: ByDegree | xr.Dataset,
+    *,
+    theory: ByDegree | None = None,
+    kind: str = "dl",
+    ax: "Axes | None" = None,
+) -> "Axes":
     """A spectrum from ℓ = 2. An ensemble gives its mean, and bands that hold 68% and 95% of it.
 
     Parameters

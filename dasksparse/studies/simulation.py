@@ -1,12 +1,14 @@
 """Isotropic random fields with a given spectrum."""
 
 import secrets
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from dasksparse import checks, model, quantities
+from dasksparse.aliases import Beam, ByDegree, PerDegree
 from dasksparse.errors import DasksparseError, warn
 from dasksparse.graph import sizing
 from dasksparse.graph.blocks import apply, counting, shared, split_tiles, tile_chunks
@@ -26,14 +28,14 @@ DISTRIBUTIONS = ("gaussian", "lognormal")
 
 
 def simulate(
-    cl: Any,
+    cl: ByDegree,
     *,
-    realizations: Any = 1,
+    realizations: int | Sequence[int] | np.ndarray = 1,
     seed: int | None = None,
     lmax: int | None = None,
     nside: int | None = None,
-    beam: Any = None,
-    noise: Any = None,
+    beam: Beam | None = None,
+    noise: PerDegree | None = None,
     distribution: str = "gaussian",
     shift: float | None = None,
 ) -> xr.DataArray:
@@ -99,7 +101,7 @@ def simulate(
     which = lazy_numbers(numbers, chunk)
     if distribution != "lognormal" and shift is not None:
         raise DasksparseError("shift is for lognormal fields. Pass distribution='lognormal' too.")
-    if correlated.is_covariance(cl):
+    if isinstance(cl, xr.DataArray) and correlated.is_covariance(cl):
         checks.choice("The distribution of a covariance", distribution, ["gaussian"])
         alm = correlated.draw(which, correlated.observed(cl, lmax, beam, noise), seed, labels)
     elif distribution == "lognormal":
