@@ -13,7 +13,7 @@ from dasksparse.cli.output import loaded, note
 from dasksparse.cli.session import Session, computes
 from dasksparse.cli.spectra import Target
 from dasksparse.errors import DasksparseError, options_of
-from dasksparse.model import check_lmax, grid_of
+from dasksparse.model import check_lmax
 from dasksparse.ops.regularization import METHODS, SCALES
 from dasksparse.studies.anomalies.design import BUILT_IN, REMOVED_TERMS
 from dasksparse.studies.ensembles import field_units
@@ -65,7 +65,7 @@ def anomalies(session: Session, **given: Unpack[Given]) -> None:
 
     def build(earlier: xr.Dataset | None, seed: int) -> xr.Dataset:
         sky = inputs.open_sky({**given, "remove": None})
-        null, model = _null(given, grid_of(sky).nside, seed)
+        null, model = _null(given, sky.attrs["nside"], seed)
         names = given["statistics"]
         return dsp.anomaly_study(
             _in_units(sky, field_units(null)),

@@ -6,11 +6,11 @@ from collections.abc import Hashable, Iterator, Sequence
 import numpy as np
 import xarray as xr
 
+import dasksparse as dsp
 from dasksparse import model
 from dasksparse.cli import output
 from dasksparse.plot import tables
 from dasksparse.plot.tables import Table
-from dasksparse.studies.verdicts import verdict
 
 _NARROWEST = 12  # A column's title is wrapped to its values' width, but not below this.
 
@@ -42,7 +42,7 @@ def isotropy_table(study: xr.Dataset) -> list[str]:
     lines = [f"Method {study.attrs['method']}{_seed(study)}."]
     for heading, part in _each_entry(study, study["p_value"].dims):
         shown = [_latitude_table(part), *tables.isotropy_tables(part)]
-        lines += [*heading, *_lines(shown), verdict(part)]
+        lines += [*heading, *_lines(shown), dsp.verdict(part)]
     return lines
 
 
