@@ -3,7 +3,7 @@
 import gzip
 import os
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -62,11 +62,15 @@ class File:
 
     @contextmanager
     def open(self) -> Iterator[Any]:
+        """Yield a stream of the file's bytes. Raise if it has changed, before or meanwhile."""
         with _explained(self.path), open(self.path, "rb") as stream:
-            stat = os.fstat(stream.fileno())
-            if (stat.st_size, stat.st_mtime_ns) != (self.size, self.mtime_ns):
-                raise DasksparseError(f"{self.path} changed after it was opened. Open it again.")
-            yield gzip.GzipFile(fileobj=stream) if self.compressed else stream
+            self._check(os.fstat(stream.fileno()))
+            with refusing_change(lambda: self._check(os.stat(self.path))):
+                yield gzip.GzipFile(fileobj=stream) if self.compressed else stream
+
+    def _check(self, stat: os.stat_result) -> None:
+        if (stat.st_size, stat.st_mtime_ns) != (self.size, self.mtime_ns):
+            raise changed(self.path)
 
     def format(self) -> str:
         """ "fits", "npy", "netcdf" or "text", from the first bytes."""
@@ -103,6 +107,22 @@ class File:
                     f"{self.path} inflates to more than {_MAX_TRAILER // 10**6} MB past the end "
                     "that its headers give. It is damaged: copy or download it again."
                 )
+
+
+def changed(path: str) -> DasksparseError:
+    """Return the refusal of an input that is no longer the one that was opened."""
+    return DasksparseError(f"{path} changed after it was opened. Open it again.")
+
+
+@contextmanager
+def refusing_change(check: Callable[[], None]) -> Iterator[None]:
+    """Call `check` after a read, and after a failed one too, since a change looks like damage."""
+    try:
+        yield
+    except Exception:
+        check()
+        raise
+    check()
 
 
 @contextmanager
@@ -211,6 +231,23 @@ def read_runs(stream: Any, columns: Sequence[Column], runs: Sequence[slice]) -> 
         at += size
     views = (_strided(raw, column, column.offset - base, rows) for column in columns)
     return [view.astype(view.dtype.newbyteorder("=")) for view in views]
+
+
+def read_strided(
+    stream: Any, offset: int, strides: Sequence[int], dtype: np.dtype, out: np.ndarray
+) -> None:
+    """Fill `out` from an array that lies at `offset` with these strides, a slab at a time."""
+    if not out.size:
+        return
+    reaches = [(size - 1) * stride for size, stride in zip(out.shape, strides, strict=True)]
+    if sum(reaches) < SLAB_BYTES:
+        raw = _read(stream, offset, sum(reaches) + dtype.itemsize)
+        out[...] = np.ndarray(out.shape, dtype, raw.data, 0, tuple(strides))
+        return
+    axis = next(axis for axis, reach in enumerate(reaches) if reach)
+    first, second = np.array_split(out, 2, axis)
+    read_strided(stream, offset, strides, dtype, first)
+    read_strided(stream, offset + first.shape[axis] * strides[axis], strides, dtype, second)
 
 
 def _strided(raw: np.ndarray, column: Column, offset: int, rows: int) -> np.ndarray:

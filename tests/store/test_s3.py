@@ -142,6 +142,19 @@ def test_a_store_that_xarray_is_reading_goes_only_after_it_was_read(bucket):
     xr.testing.assert_equal(dsp.open_store(f"{bucket}/a").compute(), 2 * SMALL)
 
 
+@pytest.mark.filterwarnings("ignore:Consolidated metadata")
+def test_a_store_of_another_program_is_refused_once_it_is_rewritten(bucket):
+    def write(value):
+        xr.Dataset({"map": ("cells", [value] * 12)}).to_zarr(f"{bucket}/in.zarr", mode="w")
+
+    write(1.0)
+    sky = dsp.open_map(f"{bucket}/in.zarr", ordering="RING")
+    assert sky.values.tolist() == [1.0] * 12
+    write(2.0)
+    with pytest.raises(dsp.DasksparseError, match="changed after it was opened"):
+        sky.compute()
+
+
 def test_a_job_that_its_data_stops_keeps_the_old_store(s3, bucket):
     url = f"{bucket}/a.zarr"
     dsp.save(SMALL, url)

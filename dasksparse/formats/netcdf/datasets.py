@@ -1,7 +1,8 @@
 """Maps and coefficients in Zarr stores and NetCDF files: our own, and those that others wrote."""
 
 import os
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -53,12 +54,13 @@ def dataset_map(path: str, form: str, column: Any, ordering: Any) -> Fields:
         return (_store_map if form == "store" else _foreign_map)(path, dataset, column, ordering)
 
 
-def _open(path: str, form: str) -> xr.Dataset:
-    dataset = open_store(path) if form == "store" else open_foreign(path, form)
-    if "alm" not in dataset and geodesy.names_degree_and_order(dataset.dims) and form != "store":
-        dataset.close()
-        raise geodesy.coefficients_error(path, "as SHTOOLS and geodesy's programs write them")
-    return dataset
+@contextmanager
+def _open(path: str, form: str) -> Iterator[xr.Dataset]:
+    with open_store(path) if form == "store" else open_foreign(path, form) as dataset:
+        foreign_without_alm = form != "store" and "alm" not in dataset
+        if foreign_without_alm and geodesy.names_degree_and_order(dataset.dims):
+            raise geodesy.coefficients_error(path, "as SHTOOLS and geodesy's programs write them")
+        yield dataset
 
 
 def _store_map(path: str, dataset: xr.Dataset, column: Any, ordering: Any) -> Fields:

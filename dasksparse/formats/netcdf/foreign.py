@@ -1,8 +1,9 @@
 """Open Zarr stores and NetCDF files that other programs wrote, through xarray."""
 
 import math
-import os
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import dask.array as da
@@ -15,14 +16,21 @@ from dasksparse import model
 from dasksparse.errors import DasksparseError, MissingInputError
 from dasksparse.formats import conventions as names
 from dasksparse.formats.binary import File
+from dasksparse.formats.netcdf import changes, readers
 from dasksparse.runtime import files
 from dasksparse.runtime.budget import Budget
 
 
-def open_foreign(path: str, form: str) -> xr.Dataset:
-    """A dataset with nothing loaded, not even the index of its cells."""
+@contextmanager
+def open_foreign(path: str, form: str) -> Iterator[xr.Dataset]:
+    """Yield a dataset with nothing loaded, not even the index of its cells."""
     if not files.exists(path):
         raise MissingInputError(f"{path} does not exist. Check the path.")
+    with changes.while_opening(path, form), _open(path, form) as dataset:
+        yield dataset
+
+
+def _open(path: str, form: str) -> xr.Dataset:
     engine = "zarr" if form == "zarr" else "h5netcdf" if _is_hdf5(path) else "scipy"
     try:
         with warnings.catch_warnings(action="ignore"):
@@ -31,6 +39,8 @@ def open_foreign(path: str, form: str) -> xr.Dataset:
             )
             if form == "zarr" and files.exists(f"{path}/.zgroup"):
                 _keep_zeros(raw)
+            if form != "zarr":
+                readers.detach(raw, File.at(path), engine)
             dataset = _decoded(raw)
     except (OSError, ValueError, KeyError, TypeError, IndexError, ImportError) as error:
         what = "a Zarr group" if form == "zarr" else "a NetCDF file"
@@ -88,9 +98,10 @@ def read_lazily(path: str, array: xr.DataArray) -> da.Array:
         sizes = dict(zip(array.dims, array.shape, strict=True))
         wanted = _whole_chunks(sizes, stored, model.CHUNK_BYTES // size)
         chunks = normalize_chunks(wanted, array.shape)
-    name = f"open-{tokenize(path, array.name, chunks, _fingerprint(path, array))}"
+    version = changes.as_opened(path, array.name)
+    name = f"open-{tokenize(path, array.name, chunks, version)}"
     meta = np.empty((0,) * array.ndim, array.dtype)
-    return da.from_array(_Guarded(path, array.variable), chunks, name=name, meta=meta)
+    return da.from_array(_Guarded(path, array.variable, version), chunks, name=name, meta=meta)
 
 
 def _whole_chunks(sizes: dict[Any, int], stored: tuple[int, ...], room: int) -> tuple[int, ...]:
@@ -103,24 +114,20 @@ def _whole_chunks(sizes: dict[Any, int], stored: tuple[int, ...], room: int) -> 
 
 
 class _Guarded:
-    """A variable that is still on disk, whose damage shows as our own error."""
+    """A variable that is still on disk, whose damage or change shows as our own error."""
 
-    def __init__(self, path: str, variable: xr.Variable) -> None:
-        self.path, self.variable = path, variable
+    def __init__(self, path: str, variable: xr.Variable, version: changes.Version) -> None:
+        self.path, self.variable, self.version = path, variable, version
         self.shape, self.dtype, self.ndim = variable.shape, variable.dtype, variable.ndim
 
     def __getitem__(self, window: Any) -> np.ndarray:
+        with self.version.while_reading(window):
+            return self._read(window)
+
+    def _read(self, window: Any) -> np.ndarray:
         try:
             return self.variable[window].values
         except (OSError, RuntimeError, ValueError, EOFError) as error:
             raise DasksparseError(
                 f"Cannot read the data of {self.path} ({error}). Copy it again."
             ) from error
-
-
-def _fingerprint(path: str, array: xr.DataArray) -> Any:
-    if os.path.isfile(path):
-        return repr(File.at(path))
-    objects = files.filesystem(path).find(f"{path}/{array.name}", detail=True)
-    facts = ("size", "mtime", "ETag", "LastModified", "updated")
-    return sorted((name, [str(info.get(f)) for f in facts]) for name, info in objects.items())
