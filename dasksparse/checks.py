@@ -4,10 +4,14 @@ from collections.abc import Sequence
 from numbers import Integral, Real
 from typing import Any
 
+import dask.array as da
 import numpy as np
 
 from dasksparse import quantities
 from dasksparse.errors import DasksparseError
+
+# Dask reads the setting once, as dask.array is imported.
+_QUERY_PLANNING = da.array_expr_enabled()
 
 
 def integer(name: str, value: Any, low: int, high: int) -> int:
@@ -58,3 +62,13 @@ def number(name: str, value: Any, *, high: float = np.inf, positive: bool = Fals
     if values.ndim:
         raise DasksparseError(f"{name} must be one number here, not {values.size} of them.")
     return float(values)
+
+
+def no_query_planning() -> None:
+    """Raise if Dask's arrays are expressions, which cannot hold the layers that we build."""
+    if _QUERY_PLANNING:
+        raise DasksparseError(
+            "dasksparse cannot run with Dask's array.query-planning on. Set "
+            "DASK_ARRAY__QUERY_PLANNING=False in the environment, and start Python or the command "
+            "again."
+        )

@@ -117,6 +117,7 @@ class Grid:
 @functools.lru_cache(maxsize=16)
 def _along_cells(npix: int, chunk: int) -> tuple[da.Array, da.Array]:
     """Pixel numbers and zeros, which every map needs. Copy them: assignment changes an Array."""
+    checks.no_query_planning()
     ids = da.arange(npix, chunks=chunk, dtype=np.int64)
     named = ids.map_blocks(np.asarray, name=f"{_CELL_IDS}-{npix}", meta=ids._meta)
     return named, da.zeros(npix, chunks=chunk, dtype=np.uint8)

@@ -18,6 +18,7 @@ from dask.blockwise import Blockwise, blockwise, optimize_blockwise
 from dask.highlevelgraph import HighLevelGraph, Layer, MaterializedLayer
 from dask.task_spec import DataNode, Task
 
+from dasksparse import checks
 from dasksparse.graph.steps import Index, Layout, Step, block_count, indices
 from dasksparse.runtime.task_graphs import Tasks
 
@@ -105,6 +106,7 @@ def stacked(layer: Generated, sources: Iterable[Any], *, all_layers: bool = Fals
 
 
 def as_array(layer: Generated, dtype: Any, sources: Iterable[Any] = (), **how: bool) -> da.Array:
+    checks.no_query_planning()
     chunks = tuple(cuts.chunks for cuts in layer.step.blocks.values())
     meta = np.empty((0,) * len(chunks), dtype)
     return da.Array(stacked(layer, sources, **how), layer.output, chunks, meta=meta)
@@ -238,6 +240,7 @@ class Graph:
 
     def used_whole(self, name: str) -> list[str]:
         """The layers below this one that it uses all of, and does not merely select from."""
+        checks.no_query_planning()
         layer, below = self._graph.layers[name], sorted(self._graph.dependencies[name])
         if isinstance(layer, Blockwise | Generated) or not below:
             return below
