@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections.abc import Hashable
 from typing import Any, cast
 
 import click
@@ -32,8 +33,9 @@ from dasksparse.store.outputs import check_not_input
 def report(session: Session, source: str, output: str | None, select: tuple[str, ...]) -> None:
     """Write a store's table, figures and parameters as one self-contained HTML page.
 
-    STORE holds a fit, a frontier, a spectrum or a study. By default the page goes beside it,
-    with .html for .zarr. The observed and error maps need the input, unchanged and in its place.
+    STORE holds a fit, a frontier, a spectrum, a study or an experiment. By default the page goes
+    beside it, with .html for .zarr. A fit's observed and error maps need the input, unchanged and
+    in its place.
     """
     if output is None:
         output = f"{source.rstrip('/').removesuffix('.zarr')}.html"
@@ -60,7 +62,7 @@ def write(session: Session, store: str, path: str, picks: tuple[str, ...] = ()) 
     """Write the page, and say what it is of and why it lacks the observed map, if it does."""
     name, result = os.path.basename(store.rstrip("/")), dsp.open_store(store)
     kind = page.kind_of(result, name)
-    result = _selected(result, picks, page.own_dims(kind))
+    result = _selected(result, picks, page.selectable_dims(result, kind))
     # A synthesis in blocks needs scratch space that the workers share, as for `export`.
     with dsp.configure(scratch=os.path.dirname(files.resolve(path))):
         sky, why_not = _observed(result, store) if kind == "regularized" else (None, "")
@@ -69,9 +71,9 @@ def write(session: Session, store: str, path: str, picks: tuple[str, ...] = ()) 
     return {"kind": kind, "notes": [why_not] if why_not else []}
 
 
-def _selected(result: xr.Dataset, picks: tuple[str, ...], own: tuple[str, ...]) -> xr.Dataset:
-    """Apply each --select, along the dimensions that hold several fields or several λ."""
-    lead = {dim: result[dim] for dim in result.dims if dim not in (*own, "stokes")}
+def _selected(result: xr.Dataset, picks: tuple[str, ...], dims: list[Hashable]) -> xr.Dataset:
+    """Apply each --select, which must be along one of `dims`."""
+    lead = {dim: result[dim] for dim in dims}
     entry = inputs.selected(xr.DataArray(0).expand_dims(lead), picks)
     chosen = {dim: entry[dim].values for dim in lead if dim not in entry.dims}
     return result.assign_coords({dim: lead[dim] for dim in chosen}).sel(chosen)

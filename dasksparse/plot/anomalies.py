@@ -59,7 +59,7 @@ def distribution(study: xr.Dataset, name: str, ax: "Axes | None") -> "Axes":
     part = common.one_field(part, ["realization"]).compute()
     null, observed, tail = part["null"].values, float(part["observed"]), part["tail"].item()
     ax = common.axes(ax)
-    edges = _edges(null, ax).tolist()
+    edges = bin_edges(null, ax).tolist()
     ax.hist(null, edges, color=COLOURS[5], label=f"null, {null.size:,} skies")
     low = tail == "low" or (tail == "both" and observed < np.median(null))
     if (beyond := null[null <= observed if low else null >= observed]).size:
@@ -70,7 +70,7 @@ def distribution(study: xr.Dataset, name: str, ax: "Axes | None") -> "Axes":
     return common.finish(ax, _label(name, study), "skies", loc="upper right")
 
 
-def _edges(null: np.ndarray, ax: "Axes") -> np.ndarray:
+def bin_edges(null: np.ndarray, ax: "Axes") -> np.ndarray:
     """Bins, which are logarithmic, as the axis then is, for values over several decades."""
     count = int(np.clip(np.sqrt(null.size), 5, _BINS))
     first, last = np.quantile(null, [0.05, 0.95])

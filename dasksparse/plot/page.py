@@ -14,8 +14,9 @@ from dasksparse._version import __version__
 from dasksparse.errors import DasksparseError
 from dasksparse.graph.arguments import pick
 from dasksparse.model import CHOICES, ORDERING_MARKS
-from dasksparse.plot import fit_sections, study_sections
+from dasksparse.plot import experiment_values, fit_sections, study_sections
 from dasksparse.plot.common import is_inpainted, printable
+from dasksparse.plot.experiment_sections import of_experiment
 from dasksparse.plot.parameters import exact, parameter_tables, recorded
 from dasksparse.plot.sections import Section, by_field
 from dasksparse.runtime import files
@@ -70,7 +71,8 @@ def report(
     Parameters
     ----------
     result : Dataset or DataArray
-        From `regularize`, `inpaint`, `frontier`, `power_spectrum` or a study, or `open_store`.
+        From `regularize`, `inpaint`, `frontier`, `power_spectrum`, a study or `monte_carlo`, or
+        `open_store`.
     path : path
         It ends in .html.
     map : DataArray, optional
@@ -88,7 +90,7 @@ def report(
         result = result.to_dataset()
     if not isinstance(result, xr.Dataset):
         raise DasksparseError(
-            f"A report is of a fit, a frontier, a spectrum or a study, not "
+            f"A report is of a fit, a frontier, a spectrum, a study or an experiment, not "
             f"{model.describe(result)}. For a store, give open_store(path)."
         )
     location = files.resolve(path)
@@ -118,33 +120,42 @@ def write(html: str, path: str, *, overwrite: bool) -> None:
 
 def kind_of(result: xr.Dataset, name: str) -> str:
     """What a result is: as it says, or by its variables if xarray has dropped its attrs."""
-    if isinstance(kind := result.attrs.get("kind"), str) and kind in _KINDS:
+    if isinstance(kind := result.attrs.get("kind"), str) and kind in (*_KINDS, "experiment"):
         return kind
+    if experiment_values.is_experiment(result):
+        return "experiment"
     for kind, each in _KINDS.items():
         if each.sign in result:
             return kind
     raise DasksparseError(
         f"{name} holds {', '.join(map(str, result.data_vars)) or 'nothing'}. A report is for a "
-        "regularized field, a frontier, a spectrum or a study: make one of those from it first."
+        "regularized field, a frontier, a spectrum, a study or an experiment: make one of those "
+        "from it first."
     )
 
 
-def own_dims(kind: str) -> tuple[str, ...]:
-    """The dimensions that a result of this kind has for one field."""
-    return _KINDS[kind].dims
+def selectable_dims(result: xr.Dataset, kind: str) -> list[Hashable]:
+    """Return the dimensions that hold several fields, several λ or several observed skies."""
+    if kind == "experiment":
+        return experiment_values.selectable_dims(result)
+    return [dim for dim in result.dims if dim not in (*_KINDS[kind].dims, "stokes")]
 
 
 def _sections(
     result: xr.Dataset, kind: str, observed: xr.DataArray | None, why_not: str
 ) -> list[Section]:
+    if kind == "experiment":
+        return of_experiment(result)
     if kind == "error study":  # Only its summaries are shown.
         result = result.drop_dims("realization", errors="ignore")
     if section := _KINDS[kind].section:
-        return by_field(section, result, own_dims(kind))
+        return by_field(section, result, _KINDS[kind].dims)
     return fit_sections.of_fit(result, observed, why_not, bool(recorded(result).get("scalar")))
 
 
 def _title(result: xr.Dataset, kind: str) -> str:
+    if kind == "experiment":
+        return "Monte Carlo experiment"
     if is_inpainted(result):
         return "Inpainted field"
     baseline = kind == "regularized" and str(result.attrs.get("method")).startswith("l1")
