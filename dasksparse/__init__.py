@@ -31,6 +31,7 @@ from dasksparse.store.reader import open_store, verify
 from dasksparse.store.writer import save
 from dasksparse.studies.anomalies.study import anomaly_study
 from dasksparse.studies.error import error_study
+from dasksparse.studies.experiments.monte_carlo import monte_carlo
 from dasksparse.studies.isotropy import isotropy_study
 from dasksparse.studies.simulation import simulate
 from dasksparse.studies.verdicts import verdict
@@ -59,6 +60,7 @@ __all__ = [
     "inpaint",
     "isotropy_study",
     "map_errors",
+    "monte_carlo",
     "open_alm",
     "open_map",
     "open_store",

@@ -45,6 +45,10 @@ class Message(Exception):
         """Keep the parts and `__notes__`. Left to itself, Dask cannot rebuild our OSErrors."""
         return type(self), self.parts, vars(self)
 
+    def append(self, text: str) -> None:
+        """Add what only a caller knows, such as the file that the refused values came from."""
+        self.parts, self.args = (*self.parts, text), (self.args[0] + text, *self.args[1:])
+
     def spelled(self, spell: Callable[[Option], str]) -> str:
         """Return the message with each option as `spell` writes it."""
         return "".join(

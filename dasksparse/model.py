@@ -32,6 +32,8 @@ CHOICES = ("lam", "target")
 FIELDS = ("field", "stokes")
 # Beside `field`, in the spectra of every pair of fields.
 SECOND_FIELD = "field2"
+# The dimensions that one sky and its results may have. An ensemble runs along any other.
+OF_ONE_SKY = (*CORE_DIMS, *CHOICES, *FIELDS, SECOND_FIELD, "band")
 # The coordinates that say how one analysis went.
 CONVERGENCE = ("iterations", "residual", "converged")
 # An encoding, which xarray keeps through a selection and drops in any arithmetic.

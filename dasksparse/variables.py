@@ -42,6 +42,7 @@ SCHEMA: dict[str, tuple[str, int]] = {
     # Both studies.
     "sample_size": ("number of realizations", 0),
     "recipe_id": ("digest of the source and parameters, for extend", 0),
+    "witness": ("a summary of the first and the last skies, for extend", 0),
     # The error study.
     "survival": ("probability that the degree survives", 0),
     "cl_observed": ("mean observed spectrum", 2),

@@ -8,9 +8,9 @@ import dask
 
 from dasksparse.cli import output
 from dasksparse.graph.exchange import JOB_SCRATCH
+from dasksparse.jobs.job import PARTIAL
 from dasksparse.runtime import budget, files
 from dasksparse.runtime.budget import format_size
-from dasksparse.store.layout import PARTIAL
 
 
 def show(path: str, estimate: Callable[[], dict[str, Any]], as_json: bool) -> NoReturn:

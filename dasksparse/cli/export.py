@@ -14,9 +14,8 @@ from dasksparse.cli.session import Session, computes, is_fits
 from dasksparse.cli.transforms import synthesized
 from dasksparse.errors import DasksparseError
 from dasksparse.formats.fits.names import warn_of_braces
-from dasksparse.formats.text.csv import is_csv, table_of, write_csv
+from dasksparse.formats.text.csv import is_csv, table_of
 from dasksparse.graph.arguments import pick
-from dasksparse.store.outputs import check_not_input
 
 
 @click.command()
@@ -59,9 +58,11 @@ def _export_table(session: Session, given: Given) -> None:
     for_fields = ("map", "alm", "nside", "ordering", "dtype", "units", "frame", "scalar")
     applicable.refuse(spelled | {"dry_run": session.dry_run}, "a CSV file", *for_fields, "dry_run")
     warn_of_braces(path)
-    check_not_input(path, given["source"])
-    table = table_of(inputs.selected(dsp.open_store(given["source"][0]), given["select"]))
-    write_csv(table, path, overwrite=session.overwrite)
+    table = session.table(
+        path,
+        given["source"],
+        lambda: table_of(inputs.selected(dsp.open_store(given["source"][0]), given["select"])),
+    )
     columns = list(map(str, table.data_vars))
     record = {"output": path, "sizes": dict(table.sizes), "columns": columns}
     session.report(record, [f"Wrote {path}: {', '.join(columns)}."])

@@ -13,10 +13,8 @@ from dasksparse.cli.given import Given
 from dasksparse.cli.session import Session, computes
 from dasksparse.cli.sources import files_read
 from dasksparse.errors import DasksparseError
-from dasksparse.formats.text.csv import is_csv, write_csv
-from dasksparse.io.paths import listing_of_all
+from dasksparse.formats.text.csv import is_csv
 from dasksparse.kernels.shrinkage.methods import ISOTROPIC
-from dasksparse.store.outputs import check_not_input
 
 
 @click.command()
@@ -47,15 +45,13 @@ def frontier(session: Session, **given: Unpack[Given]) -> None:
     """
     given["source"] = (given["source"],)
     path, sources = given["output"], files_read(given)
-    if path is None or is_csv(path):
-        session.refuse_dry_run()
     if path is None:
+        session.refuse_dry_run()
         if session.overwrite:
             raise DasksparseError("--overwrite has nothing to replace. Name an OUTPUT.")
         curve = _frontier(given).compute()
     elif is_csv(path):
-        check_not_input(path, listing_of_all(sources).targets)
-        curve = write_csv(_frontier(given), path, overwrite=session.overwrite)
+        curve = session.table(path, sources, lambda: _frontier(given))
     else:
         curve = output.loaded(session.store(path, sources, lambda: _frontier(given)))
     lines = tables.frontier_table(curve) + ([f"Wrote {path}"] if path else [])

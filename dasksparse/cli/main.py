@@ -28,7 +28,7 @@ from dasksparse.cli import (
 from dasksparse.cli.output import note
 from dasksparse.errors import DasksparseError, DasksparseWarning, Message
 
-_RESUME = "The same command resumes an unfinished store."
+_RESUME = "The same command resumes an unfinished job."
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})

@@ -5,7 +5,7 @@ import json
 import sys
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, suppress
-from typing import Any
+from typing import Any, TypeVar
 
 import click
 import dask
@@ -13,21 +13,26 @@ import xarray as xr
 
 from dasksparse.cli import dry_runs, output
 from dasksparse.errors import DasksparseError
+from dasksparse.formats.file_job import FileJob
 from dasksparse.formats.fits import export
+from dasksparse.formats.fits.draft import local
+from dasksparse.formats.text.csv import write_csv
 from dasksparse.graph.exchange import JOB_SCRATCH
 from dasksparse.io.fingerprints import fingerprint
 from dasksparse.io.kinds import input_kind
 from dasksparse.io.paths import globs_expanded_once, input_files, listing_of_all
+from dasksparse.jobs.job import Job
 from dasksparse.model import attrs_of
 from dasksparse.runtime import cluster, files
 from dasksparse.runtime.progress import progress_bars
 from dasksparse.runtime.worker_checks import check_visible
 from dasksparse.store import outputs, writer
 from dasksparse.store.estimates import estimate
-from dasksparse.store.job import Job
+from dasksparse.store.job import StoreJob
 from dasksparse.store.reader import open_store
 
 _Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
+_Result = TypeVar("_Result")
 # Every worker looks for the inputs before a job starts. Of more, it looks for a sample.
 _MOST_SOUGHT = 100
 
@@ -64,6 +69,8 @@ class Session:
     ) -> None:
         self.command, self.parameters = command, parameters
         self.overwrite, self.as_json, self.dry_run = overwrite, as_json, dry_run
+        # What else decides the result, such as the code of an experiment.
+        self.also_decisive: dict[str, Any] = {}
         self._job: Job | None = None
 
     def store(
@@ -78,24 +85,15 @@ class Session:
         def result() -> xr.Dataset:
             return writer.with_precision(writer.as_dataset(build()), self.parameters.get("dtype"))
 
-        given = {k: v for k, v in self.parameters.items() if v not in (None, ()) and k != "output"}
-        attrs = {
-            "command": self.command,
-            "parameters": json.dumps(given),
-            "input_fingerprint": fingerprint(sources),
-        }
-        identity = _identity(self.command, given, attrs["input_fingerprint"])
-        job = Job(path, identity, overwrite=self.overwrite, replace=replace, inputs=sources.targets)
-        if self.dry_run:
-            job.check()
-            dry_runs.show(path, lambda: estimate(result()), self.as_json)
+        identity, contents = self._identity(), fingerprint(sources)
+        given = json.dumps(self._given)
+        attrs = {"command": self.command, "parameters": given, "input_fingerprint": contents}
+        how: dict[str, Any] = {"replace": replace, "inputs": sources.targets}
+        job = StoreJob(path, identity, contents, overwrite=self.overwrite, **how)
+        self._plan_if_dry(job, path, lambda: estimate(result()))
         with job:
-            self._job = job
-            if job.resumed:
-                output.note(f"Resuming the unfinished {job.output}")
             if not job.finished:
-                with dask.config.set({JOB_SCRATCH: f"{job.workspace}/scratch"}):
-                    writer.write(result().assign_attrs(attrs), job)
+                job.complete(self._in(job, lambda: writer.write(result().assign_attrs(attrs), job)))
         return open_store(path)
 
     def remember(self, name: str, value: Any) -> Any:
@@ -104,10 +102,8 @@ class Session:
 
     def export(self, path: str, inputs: Sequence[Any], build: Callable[[], Any]) -> Any:
         """Build a map or coefficients, write them as FITS, and return them."""
-        sources = listing_of_all(inputs).targets
-        outputs.check_not_input(path, sources)
-        dtype = self.parameters.get("dtype")
-        how: dict[str, Any] = {"overwrite": self.overwrite, "dtype": dtype, "inputs": sources}
+        job, sources = self._file_job(local(path), inputs)
+        how = path, job, self.parameters.get("dtype"), sources
 
         def result() -> xr.DataArray:
             """{file} in a name serves a lone input as it does those of an ensemble."""
@@ -116,14 +112,57 @@ class Session:
                 return built
             return built.assign_coords(file=input_files(self.parameters["source"])[0])
 
-        if self.dry_run:
-            dry_runs.show(path, lambda: export.estimate(result(), path, **how), self.as_json)
-        return export.build_and_export(result, path, **how)
+        def attempt() -> xr.DataArray:
+            export.write(built := result(), *how)
+            return built
+
+        self._plan_if_dry(job, path, lambda: export.estimate(result(), *how))
+        with job:
+            return job.complete(self._in(job, attempt))
+
+    def table(self, path: str, inputs: Sequence[Any], build: Callable[[], Any]) -> xr.Dataset:
+        """Build a table, write it as CSV, and return it, computed."""
+        self.refuse_dry_run()
+        job, _ = self._file_job(path, inputs)
+        return write_csv(self._in(job, build), job)
 
     def refuse_dry_run(self) -> None:
         """For a command that is about to compute a table, and not a store."""
         if self.dry_run:
             raise DasksparseError("--dry-run gives the plan of a store. Name a .zarr OUTPUT.")
+
+    @property
+    def _given(self) -> dict[str, Any]:
+        return {k: v for k, v in self.parameters.items() if v not in (None, ()) and k != "output"}
+
+    def _identity(self) -> dict[str, Any]:
+        """What must stay the same for a job to resume, under the names that a refusal will use."""
+        identity = {_spelling(name): value for name, value in self._given.items()}
+        return identity | {"the command": self.command, **self.also_decisive}
+
+    def _file_job(self, path: str, inputs: Sequence[Any]) -> tuple[FileJob, list[str]]:
+        sources = listing_of_all(inputs)
+        outputs.check_not_input(path, sources.targets)
+        job = FileJob(path, self._identity(), fingerprint(sources), overwrite=self.overwrite)
+        return job, sources.targets
+
+    def _plan_if_dry(self, job: Job, path: str, estimate: Callable[[], dict[str, Any]]) -> None:
+        if self.dry_run:
+            job.check()
+            dry_runs.show(path, estimate, self.as_json)
+
+    def _in(self, job: Job, work: Callable[[], _Result]) -> Callable[[], _Result]:
+        """Return `work` as a part of the job, whose workspace then holds its scratch files."""
+
+        def inside() -> _Result:
+            self._job = job
+            if job.resumed:
+                output.note(f"Resuming the unfinished {job.output}")
+            scratch = f"{job.workspace.folder}/scratch" if job.is_claimed else None
+            with dask.config.set({JOB_SCRATCH: scratch}):
+                return work()
+
+        return inside
 
     def deliver(self, path: str, inputs: Sequence[Any], build: Callable[[], Any]) -> xr.DataArray:
         """Write a map or coefficients: as FITS if the name says so, and otherwise as a store."""
@@ -149,12 +188,6 @@ class Session:
 
 def is_fits(path: str) -> bool:
     return path.lower().removesuffix(".gz").endswith((".fits", ".fit", ".fts"))
-
-
-def _identity(command: str, given: Mapping[str, Any], contents: str) -> dict[str, Any]:
-    """What must stay the same for a job to resume, under the names that a refusal will use."""
-    identity = {_spelling(name): value for name, value in given.items()}
-    return identity | {"the command": command, "the input's contents": contents}
 
 
 def _spelling(parameter: str) -> str:

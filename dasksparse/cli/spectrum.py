@@ -1,6 +1,5 @@
 """`spectrum`."""
 
-import os
 from itertools import islice
 from typing import Any, Unpack
 
@@ -15,13 +14,11 @@ from dasksparse.cli.given import Given
 from dasksparse.cli.session import Session, computes
 from dasksparse.cli.sources import files_read, source_of
 from dasksparse.errors import DasksparseError
-from dasksparse.formats.text.csv import is_csv, write_csv
+from dasksparse.formats.text.csv import is_csv
 from dasksparse.io.kinds import input_kind
-from dasksparse.io.paths import input_files, listing_of_all
+from dasksparse.io.paths import input_files
 from dasksparse.model import SECOND_FIELD, attrs_of
 from dasksparse.ops.spectra import BLANKS
-from dasksparse.runtime import files
-from dasksparse.store.outputs import check_not_input
 from dasksparse.store.reader import is_store
 
 _MOST_ROWS, _MOST_COLUMNS = 12, 9
@@ -82,10 +79,7 @@ def _written(session: Session, given: Given) -> xr.Dataset:
     path, sources = given["output"], files_read(given)
     if not is_csv(path):
         return session.store(path, sources, lambda: _spectrum(given))
-    session.refuse_dry_run()
-    check_not_input(path, listing_of_all(sources).targets)
-    with dsp.configure(scratch=os.path.dirname(files.resolve(path))):
-        return write_csv(_spectrum(given).to_dataset(), path, overwrite=session.overwrite)
+    return session.table(path, sources, lambda: _spectrum(given).to_dataset())
 
 
 def _spectrum(given: Given) -> xr.DataArray:

@@ -48,7 +48,11 @@ def ensemble(opener: Opener, paths: Sequence[str], stamps: np.ndarray) -> Fields
     }
     labels = replace(first.labels, dims=("realization", *first.labels.dims), coords=coords)
     source = f"{len(paths):,} file{'s' * (len(paths) > 1)}, the first being {first.source}"
-    return Fields(first.path, source, labels, (len(paths), *first.shape), data, first.grid)
+    shape, are_files = (len(paths), *first.shape), (stamps >= 0).all()
+    # A recipe leaves out tokens in lower case, which it takes for parts of layers' names.
+    how = tokenize(opener, "\0".join(paths)).upper()
+    files = (paths, stamps, how) if are_files else None
+    return Fields(first.path, source, labels, shape, data, first.grid, files=files)
 
 
 def _sample(sizes: np.ndarray) -> list[int]:

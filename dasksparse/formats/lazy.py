@@ -15,6 +15,8 @@ from dask.task_spec import TaskRef
 
 from dasksparse.formats.conventions import Default, listed
 from dasksparse.graph import layers, steps
+from dasksparse.graph.chunking import copied
+from dasksparse.graph.input_files import InputFiles
 from dasksparse.graph.steps import Cuts, Index, Layout, Role, Step
 from dasksparse.kernels.transforms.tiles import zeros
 from dasksparse.model import Grid, Labels, chunk_shape
@@ -72,6 +74,8 @@ class Fields:
     data: Sequence[Reader] | da.Array
     grid: Grid | None = None  # None for coefficients
     defaults: tuple[Default, ...] = ()
+    # Of an ensemble of local files: their paths, their stamps, and a token of how they are read.
+    files: tuple[Sequence[str], np.ndarray, str] | None = None
 
     @property
     def sizes(self) -> dict[Any, int]:
@@ -98,9 +102,19 @@ class Fields:
         return _read_lazily(self.path, readers, self.sizes)
 
     def labelled(self) -> xr.DataArray:
-        data = self.array()
+        data = self.array() if self.files is None else _noting_files(self.array(), *self.files)
         result = self.labels.map(data, self.grid) if self.grid else self.labels.alm(data)
         return result.assign_attrs(source=self.source)
+
+
+def _noting_files(data: da.Array, paths: Sequence[str], stamps: np.ndarray, how: str) -> da.Array:
+    """Return the array in a layer that knows its files, so that a job can tell which changed."""
+    if (step := layers.noted(data, "step")) is None:
+        data = copied(xr.Variable(list(map(str, range(data.ndim))), data), {}).data
+        step = layers.noted(data, "step")
+    files = InputFiles(paths, stamps, next(iter(step.blocks.values())))
+    layers.note(data, input_files=files, loose_recipe=(how, data.dtype))
+    return data
 
 
 def _read_lazily(path: str, readers: Readers, sizes: Mapping[Any, int]) -> da.Array:

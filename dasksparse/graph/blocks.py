@@ -9,18 +9,20 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 from dask.base import tokenize
+from dask.task_spec import TaskRef
 from dask.utils import funcname
 
 from dasksparse import model
 from dasksparse.graph import layers
-from dasksparse.graph.chunking import chunked, layout_of
-from dasksparse.graph.steps import Cuts, Role, Step
+from dasksparse.graph.chunking import chunked, copied, layout_of
+from dasksparse.graph.steps import Cuts, Index, Role, Step, power_of_two
 from dasksparse.kernels.transforms import tiles as tile_kernels
 from dasksparse.model import CORE_DIMS
 from dasksparse.runtime import heap
 
 # A short trailing axis of intermediate results, which kernels always get whole.
 PART = "_part"
+_BATCH_VALUES, _BLOCKS_IN_BATCH, _FEWEST_BATCHES = 2**22, 8, 64
 
 
 def _usual_chunks(sizes: Mapping[Any, int], itemsize: int) -> dict[Any, int]:
@@ -39,8 +41,73 @@ def lazy(variable: xr.Variable) -> da.Array:
 
 
 def merged(variable: xr.Variable) -> xr.Variable:
-    """Many fields to a block, up to 1 MB, since kernels make a dozen arrays of its size."""
-    return chunked(variable, _usual_chunks(variable.sizes, 8 * variable.dtype.itemsize))
+    """Return small results with more fields to a block, which spares tasks.
+
+    A block holds up to 1 MB, since kernels make a dozen arrays of its size, and up to a batch.
+    """
+    wanted = _usual_chunks(variable.sizes, 8 * variable.dtype.itemsize)
+    values = variable.sizes.get("ell", 1) ** 2
+    for dim, cuts in layout_of(variable).items():
+        if dim not in model.OF_ONE_SKY:
+            wanted[dim] = min(wanted[dim], batch_length(cuts, values))
+    return chunked(variable, wanted)
+
+
+def batch_length(cuts: Cuts, values: int) -> int:
+    """Return how many realizations to take at a time, from these blocks of `values` each.
+
+    It is a power of two, and holds a whole block. It holds a few where they are small and many.
+    """
+    block = power_of_two(2 * cuts.longest - 1)
+    most = min(_BATCH_VALUES // (values * block), len(cuts) // _FEWEST_BATCHES, _BLOCKS_IN_BATCH)
+    return block * power_of_two(most)
+
+
+def per_batch(
+    name: str,
+    kernel: Callable[..., Any],
+    inputs: Sequence[xr.Variable],
+    dim: Hashable,
+    batches: Cuts,
+) -> xr.Variable:
+    """Call `kernel(span, *arrays)` for each batch, with arrays that it is free to change.
+
+    The result runs along `dim`, and each block is what one call returned.
+    """
+    whole = [{**dict.fromkeys(each.dims, -1), dim: batches} for each in inputs]
+    arrays = [copied(each, chunks).data for each, chunks in zip(inputs, whole, strict=True)]
+    keys = [(a.name, [d == dim for d in each.dims]) for a, each in zip(arrays, inputs, strict=True)]
+    call = partial(_batch_call, kernel, batches, keys)
+    name = f"{name}-{tokenize(kernel, keys, batches)}"
+    return xr.Variable(dim, layers.generated(name, {dim: batches}, object, call, *arrays))
+
+
+def as_objects(variable: xr.Variable) -> xr.Variable:
+    """Return an array along the first dimension, each of whose blocks is a block of these rows."""
+    dim = variable.dims[0]
+    return per_batch("rows", _last, [variable], dim, layout_of(variable)[dim])
+
+
+def _last(*arguments: Any) -> Any:
+    return arguments[-1]
+
+
+def with_loose_recipe(variable: xr.Variable, recipe: Any) -> xr.Variable:
+    """Have a job know this step by `recipe`, and not by its name. See graph/recipes.py."""
+    layers.note(variable.data, loose_recipe=layers.Origin(of=recipe))
+    return variable
+
+
+def in_batches(variable: xr.Variable, dim: Hashable) -> xr.Variable:
+    """Return the array in blocks that a fold takes: of one length, which is a power of two."""
+    return chunked(variable, {dim: power_of_two(2 * layout_of(variable)[dim].longest - 1)})
+
+
+def _batch_call(
+    kernel: Callable[..., Any], batches: Cuts, keys: list[tuple[str, list[bool]]], index: Index
+) -> layers.Call:
+    blocks = (TaskRef((name, *(index[0] * along for along in axes))) for name, axes in keys)
+    return kernel, batches.span(*index), *blocks
 
 
 def fit_lead(variable: xr.Variable, values: int, components: int = 1) -> xr.Variable:
@@ -136,6 +203,7 @@ def apply(
         # Dask's own concatenation copies even a lone block. It never fuses False with None.
         concatenate=None if concatenate else False,
     )
+    layers.note(result, recipe=(kernel, settings, layouts, [array.name for array, _ in arrays]))
     return xr.Variable(tuple(out), result)
 
 

@@ -1,5 +1,6 @@
 """Arrays in blocks, and in other blocks, by layers whose size does not grow with an ensemble."""
 
+import operator
 from collections.abc import Hashable, Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -13,8 +14,8 @@ from dask.task_spec import List, TaskRef
 
 from dasksparse.errors import DasksparseError
 from dasksparse.graph import layers, steps
-from dasksparse.graph.layers import Call, Generated
-from dasksparse.graph.steps import Cuts, Index, Layout, Step
+from dasksparse.graph.layers import Call
+from dasksparse.graph.steps import Cuts, Index, Layout
 
 # Larger arrays in memory are not copied into a graph.
 _COPY_BYTES = 2**26
@@ -50,8 +51,8 @@ def _rechunked(array: da.Array, old: Layout, new: Layout) -> da.Array:
     changes = {np.sign(len(new[dim]) - len(old[dim])) for dim in old}
     if {-1, 1} <= changes:  # Rows into columns, which Dask does in stages.
         return array.rechunk(tuple(cuts.chunks for cuts in new.values()))
-    layer = regrouping(f"regroup-{tokenize(array.name, new)}", array.name, old, new)
-    return layers.as_array(layer, array.dtype, [array])
+    name, call = f"regroup-{tokenize(array.name, new)}", partial(_regroup, array.name, old, new)
+    return layers.generated(name, new, array.dtype, call, array)
 
 
 def corner(variable: xr.Variable, sizes: Mapping[str, int]) -> xr.Variable:
@@ -72,24 +73,32 @@ def corner(variable: xr.Variable, sizes: Mapping[str, int]) -> xr.Variable:
     return xr.Variable(variable.dims, data)
 
 
-def regrouping(name: str, source: str, old: Layout, new: Layout) -> Generated:
-    step = Step(new, regroups=(source, old))
-    return Generated(name, step, partial(_regroup, source, old, new))
+def copied(variable: xr.Variable, wanted: Mapping[Any, Any]) -> xr.Variable:
+    """As `chunked` for a lazy array, in blocks that share no memory, and so may be changed.
+
+    Cuts that start after the first entry, or end before the last, select what they cover.
+    """
+    source, old = variable.data, layout_of(variable)
+    new = {dim: _cuts(wanted.get(dim, cuts), cuts.size) for dim, cuts in old.items()}
+    name, call = f"copy-{tokenize(source.name, new)}", partial(_regroup, source.name, old, new)
+    data = layers.generated(name, new, source.dtype, partial(call, share=False), source)
+    return xr.Variable(variable.dims, data)
 
 
-def _regroup(source: str, old: Layout, new: Layout, index: Index) -> Call:
+def _regroup(source: str, old: Layout, new: Layout, index: Index, share: bool = True) -> Call:
     window = steps.window(new, index)
     sources = list(steps.indices(old, dict(zip(new, window, strict=True))))
     blocks = List(*(TaskRef((source, *each)) for each in sources))
-    return partial(_assemble, window, [steps.window(old, each) for each in sources]), blocks
+    places = [steps.window(old, each) for each in sources]
+    if share and places == [window]:
+        return operator.getitem, blocks, 0
+    return partial(_assemble, window, places), blocks
 
 
 def _assemble(
     window: tuple[slice, ...], places: list[tuple[slice, ...]], blocks: list[np.ndarray]
 ) -> np.ndarray:
     """What `window` shows of an array, from its blocks at `places`."""
-    if places == [window]:
-        return blocks[0]
     out = np.empty([span.stop - span.start for span in window], blocks[0].dtype)
     for place, block in zip(places, blocks, strict=True):
         out[_overlap(window, place)] = block[_overlap(place, window)]
@@ -156,8 +165,10 @@ def _view(array: np.ndarray, blocks: Layout, digests: Any, index: Index) -> Call
 
 def digest(array: np.ndarray) -> str:
     """Of the values in their order. Dask's token is of the memory, so a transpose can share it."""
-    if array.dtype.hasobject:
-        return tokenize(array.tolist())
+    if array.dtype.hasobject or array.dtype.kind == "T":
+        items = array.ravel().tolist()
+        is_text = all(isinstance(item, str) for item in items)  # Such as half a million paths.
+        return tokenize("\0".join(items) if is_text else items)
     rows = array if array.ndim > 1 and not array.flags.c_contiguous else [array]
     state = xxhash.xxh3_128()
     for row in rows:

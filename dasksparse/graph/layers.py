@@ -1,4 +1,4 @@
-"""Dask's graph layers. No other module uses a name that Dask keeps to itself.
+"""Dask's graph layers. No other module imports their classes, or looks inside one.
 
 The layers of an ensemble make a task only when it is asked for. So the size of a graph does not
 depend on the number of realizations, and a worker can pick out the tasks of just a few.
@@ -7,7 +7,7 @@ depend on the number of realizations, and a worker can pick out the tasks of jus
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -16,19 +16,24 @@ import numpy as np
 from dask._task_spec import convert_legacy_graph
 from dask.blockwise import Blockwise, blockwise, optimize_blockwise
 from dask.highlevelgraph import HighLevelGraph, Layer, MaterializedLayer
-from dask.task_spec import DataNode, Task
+from dask.task_spec import Alias, DataNode, Task, TaskRef
 
 from dasksparse import checks
 from dasksparse.graph.steps import Index, Layout, Step, block_count, indices
-from dasksparse.runtime.task_graphs import Tasks
+from dasksparse.runtime.task_graphs import Tasks, name_of
 
 Call = tuple[Any, ...]  # a function and its arguments
+_MOST_BYTES_SENT = 2**26
+# The tasks of one layer are alike, so these many tell what it does.
+_TASKS_LOOKED_AT = 1000
 
 
 class Generated(Layer):
     """A task for each block, which is the call `call(index)`."""
 
     has_legacy_tasks = False
+    # Whether a scheduler should hold these tasks back until a worker is free, as it does roots.
+    queued = False
 
     def __init__(self, name: str, step: Step, call: Callable[[Index], Call]) -> None:
         super().__init__()
@@ -36,7 +41,7 @@ class Generated(Layer):
 
     def tasks(self, keys: Iterable[Any]) -> Tasks:
         """The tasks of these keys, and any others of this layer that they need."""
-        return {key: Task(key, *self.call(key[1:])) for key in keys}
+        return {key: Task(key, *self.call(key[1:]), _data_producer=self.queued) for key in keys}
 
     def __iter__(self) -> Iterator[Any]:
         return ((self.output, *index) for index in indices(self.step.blocks))
@@ -89,10 +94,6 @@ class Grouped(Generated):
         return self._all[key]
 
 
-def name_of(key: Any) -> Any:
-    return key[0] if isinstance(key, tuple) and key else key
-
-
 def stacked(layer: Generated, sources: Iterable[Any], *, all_layers: bool = False) -> Any:
     """The graph of `sources`, and on top a layer that uses their results, or any of their steps."""
     sources = list(sources)
@@ -105,11 +106,21 @@ def stacked(layer: Generated, sources: Iterable[Any], *, all_layers: bool = Fals
     return HighLevelGraph({**below, layer.output: layer}, {**dependencies, layer.output: used})
 
 
-def as_array(layer: Generated, dtype: Any, sources: Iterable[Any] = (), **how: bool) -> da.Array:
+def on_top(graph: HighLevelGraph, layer: Generated, *sources: str) -> HighLevelGraph:
+    """Return the graph with one more layer, which uses those named `sources`."""
+    dependencies = {**graph.dependencies, layer.output: set(sources)}
+    return HighLevelGraph({**graph.layers, layer.output: layer}, dependencies)
+
+
+def array_of(graph: HighLevelGraph, name: str, dtype: Any) -> da.Array:
+    """Return the array whose blocks one of our layers makes."""
     checks.no_query_planning()
-    chunks = tuple(cuts.chunks for cuts in layer.step.blocks.values())
-    meta = np.empty((0,) * len(chunks), dtype)
-    return da.Array(stacked(layer, sources, **how), layer.output, chunks, meta=meta)
+    chunks = tuple(cuts.chunks for cuts in vars(graph.layers[name])["step"].blocks.values())
+    return da.Array(graph, name, chunks, meta=np.empty((0,) * len(chunks), dtype))
+
+
+def as_array(layer: Generated, dtype: Any, sources: Iterable[Any] = (), **how: bool) -> da.Array:
+    return array_of(stacked(layer, sources, **how), layer.output, dtype)
 
 
 def generated(
@@ -161,18 +172,23 @@ class Origin(dict[str, Any]):
 class Graph:
     """The layers of some arrays, from which a few tasks can be taken without making the rest."""
 
-    def __init__(self, graph: HighLevelGraph, steps: Mapping[str, Step] | None = None) -> None:
-        self._graph = graph
+    def __init__(self, graph: HighLevelGraph, before: "Graph | None" = None) -> None:
+        """`before` is the graph that this one was fused from, which knows more of its layers."""
+        self.dask = graph
         self._lazy = {
             layer.output: layer
             for layer in graph.layers.values()
             if isinstance(layer, Blockwise | Generated)
         }
-        own = {name: layer.step for name, layer in self._lazy.items() if hasattr(layer, "step")}
-        self.steps = {**(steps or {}), **own}
+        self.steps: dict[str, Step] = {**(before.steps if before else {}), **self.noted("step")}
+        self._block_bytes: dict[str, float] = dict(before._block_bytes) if before else {}
+        for name, array in self.noted("collection_annotations").items():
+            if "chunksize" in array:
+                self._block_bytes[name] = math.prod(array["chunksize"]) * array["dtype"].itemsize
 
     @classmethod
     def of(cls, *collections: Any) -> "Graph":
+        checks.no_query_planning()
         return cls(HighLevelGraph.merge(*(each.dask for each in collections)))
 
     def __getstate__(self) -> dict[str, Any]:
@@ -181,7 +197,7 @@ class Graph:
     @cached_property
     def _listed(self) -> Tasks:
         """The tasks of all the layers that others have written out in full."""
-        layers = self._graph.layers.values()
+        layers = self.dask.layers.values()
         listed = (layer for layer in layers if not isinstance(layer, Blockwise | Generated))
         return dict(itertools.chain.from_iterable(layer.items() for layer in listed))
 
@@ -190,27 +206,53 @@ class Graph:
 
     @property
     def names(self) -> Collection[str]:
-        return self._graph.layers.keys()
+        return self.dask.layers.keys()
 
-    def depth(self, name: str) -> int:
-        """How many layers this one rests on."""
-        return len(self._graph.cull_layers([name]).layers)
+    def below(self, name: str) -> Collection[str]:
+        """Return the names of the layers that this one uses."""
+        return self.dask.dependencies[name]
+
+    def noted(self, fact: str) -> dict[str, Any]:
+        """Return this fact of each layer that has it, by the layer's name."""
+        facts = ((name, getattr(layer, fact, None)) for name, layer in self.dask.layers.items())
+        return {name: value for name, value in facts if value is not None}
 
     def role(self, key: Any) -> Any:
         step = self.steps.get(name_of(key))
         return step and step.role
 
+    def block_bytes(self, key: Any) -> float:
+        """Return about the size of a key's result, or 0 if it is no block of an array."""
+        return self._block_bytes.get(name_of(key), 0)
+
+    def only(self, names: Iterable[str]) -> "Graph":
+        """Return the graph of these layers and of all that they use."""
+        return Graph(self.dask.cull_layers(set(names)), self)
+
     def fused(self, keep: Iterable[str]) -> "Graph":
         """Just what these arrays need, with Blockwise layers joined unless they have a role."""
-        graph = self._graph.cull_layers(keep := set(keep))
+        graph = self.dask.cull_layers(keep := set(keep))
         keep |= {name for name, step in self.steps.items() if step.role}
-        return Graph(optimize_blockwise(graph, [(name,) for name in keep]), self.steps)
+        return Graph(optimize_blockwise(graph, [(name,) for name in keep]), self)
 
-    def replaced(self, layer: Generated, *sources: str) -> "Graph":
-        """With this layer, which uses those of `sources`, in place of any of the same name."""
-        layers = {**self._graph.layers, layer.output: layer}
-        dependencies = {**self._graph.dependencies, layer.output: set(sources)}
-        return Graph(HighLevelGraph(layers, dependencies))
+    def updated(self, other: HighLevelGraph, names: Collection[str]) -> "Graph":
+        """Return the graph with the layers of `other` that it lacks, or that have these names."""
+        new = [name for name in other.layers if name in names or name not in self.names]
+        layers = {**self.dask.layers, **{name: other.layers[name] for name in new}}
+        below = {**self.dask.dependencies, **{name: other.dependencies[name] for name in new}}
+        return Graph(HighLevelGraph(layers, below), self)
+
+    def layers_of(self, keys: Collection[Any]) -> set[str]:
+        """Return the names of the layers that make these keys."""
+        names = set(map(name_of, keys))
+        if names.issubset(self.names):
+            return names
+        listed = (
+            (name, layer) for name, layer in self.dask.layers.items() if name not in self._lazy
+        )
+        return (names & set(self.names)) | {
+            n for n, layer in listed if any(k in layer for k in keys)
+        }
 
     def needed(self, keys: Iterable[Any], known: Callable[[Any], Any] | None = None) -> Tasks:
         """The tasks that `keys` need, but for what is `known` and what a cluster holds."""
@@ -238,32 +280,38 @@ class Graph:
                 tasks |= layer.cull(own, ())[0].items()
         return tasks
 
-    def used_whole(self, name: str) -> list[str]:
-        """The layers below this one that it uses all of, and does not merely select from."""
-        checks.no_query_planning()
-        layer, below = self._graph.layers[name], sorted(self._graph.dependencies[name])
-        if isinstance(layer, Blockwise | Generated) or not below:
-            return below
-        tasks = convert_legacy_graph(dict(layer), self).values()
-        used = {each for task in tasks for each in task.dependencies}
-        counts = {each: sum(name_of(key) == each for key in used) for each in below}
-        return [each for each in below if counts[each] >= self._blocks_in(each)]
-
-    def _blocks_in(self, name: str) -> float:
-        if name in self.steps:
-            return block_count(self.steps[name].blocks)
-        layer = self._graph.layers[name]
+    def others_tasks(self, name: str) -> list[Any]:
+        """Return what a layer calls, if it is none of ours, as nested lists of plain objects."""
+        layer = self.dask.layers[name]
+        if hasattr(layer, "step"):
+            return []
         if isinstance(layer, Blockwise):
-            return len(layer)
-        return sum(name_of(key) == name for key in layer) or math.inf
-
-    def others_arrays(self) -> list[np.ndarray]:
-        """The arrays in memory that others have put into the graph."""
-        values = (v.value if isinstance(v, DataNode) else v for v in self._listed.values())
-        return [each for each in values if isinstance(each, np.ndarray)]
+            return _plain([layer.task, layer.indices])
+        values = list(layer.values())
+        return _plain([*values[:_TASKS_LOOKED_AT], *_arrays_in(values[_TASKS_LOOKED_AT:])])
 
     @property
-    def nbytes(self) -> int:
-        """The size of all the arrays that the graph holds."""
-        ours = sum(getattr(layer, "nbytes", 0) for layer in self._lazy.values())
-        return ours + sum(each.nbytes for each in self.others_arrays())
+    def holds_data(self) -> bool:
+        """Whether it holds results that live on a cluster, or too much to send to every worker."""
+        if any(hasattr(_value_of(each), "client") for each in self._listed.values()):
+            return True
+        others = sum(array.nbytes for array in _arrays_in(self._listed.values()))
+        return others + sum(self.noted("nbytes").values()) > _MOST_BYTES_SENT
+
+
+def _value_of(node: Any) -> Any:
+    return node.value if isinstance(node, DataNode) else node
+
+
+def _arrays_in(nodes: Iterable[Any]) -> list[np.ndarray]:
+    return [value for value in map(_value_of, nodes) if isinstance(value, np.ndarray)]
+
+
+def _plain(node: Any) -> Any:
+    if isinstance(node, Task):
+        return [node.func, _plain(node.args), _plain(node.kwargs)]
+    if isinstance(node, TaskRef | Alias):
+        return node.target if isinstance(node, Alias) else node.key
+    if isinstance(node, dict):
+        return {key: _plain(value) for key, value in node.items()}
+    return [_plain(item) for item in node] if isinstance(node, list | tuple) else _value_of(node)

@@ -12,9 +12,10 @@ from dask.task_spec import Alias, Task, TaskRef
 
 from dasksparse.graph import layers, sizing, steps
 from dasksparse.graph.chunking import layout_of
-from dasksparse.graph.layers import Graph, Grouped, Tasks
+from dasksparse.graph.layers import Graph, Grouped
 from dasksparse.graph.steps import Cuts, Index, Layout, Role, Step
 from dasksparse.model import CORE_DIMS
+from dasksparse.runtime.task_graphs import Tasks
 
 
 def second_pass(variable: xr.Variable, after: xr.Variable, copies: float = 3) -> xr.Variable:

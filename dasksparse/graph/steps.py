@@ -9,6 +9,8 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
+from dasksparse.model import CORE_DIMS
+
 Index = tuple[int, ...]
 
 
@@ -18,6 +20,7 @@ class Role(enum.Enum):
     COSTLY = "a transform of whole fields, which fit in memory"
     SUMMARY = "small, and took a pass over the data. A job records it, to resume from"
     SPILLED = "on disk, in scratch files"
+    FOLD = "a task of a fold, which keeps its own records"
 
 
 @dataclass(frozen=True)
@@ -65,13 +68,6 @@ class Cuts:
         first = bisect_right(self.starts, span.start) - 1
         return range(first, max(bisect_right(self.starts, span.stop - 1), first + 1))
 
-    def divides(self, coarser: "Cuts") -> bool:
-        """Whether each of these blocks lies inside one of `coarser`."""
-        if self.size != coarser.size:
-            return False
-        own = self.starts if isinstance(self.starts, range) else set(self.starts)
-        return all(start in own for start in coarser.starts)
-
 
 @lru_cache(maxsize=16)
 def _equal_chunks(starts: range, size: int) -> tuple[int, ...]:
@@ -108,5 +104,15 @@ def block_count(blocks: Layout) -> int:
 class Step:
     blocks: Layout
     role: Role | None = None
-    # If the step only moves the edges of blocks: the array that it cuts anew, and its blocks.
-    regroups: tuple[str, Layout] | None = None
+
+    @property
+    def field_blocks(self) -> int:
+        """How many blocks of different maps or coefficients it has, or 0 if it holds neither."""
+        if "cells" not in self.blocks and not {"ell", "m"} <= set(self.blocks):
+            return 0
+        return math.prod(len(cuts) for dim, cuts in self.blocks.items() if dim not in CORE_DIMS)
+
+
+def power_of_two(most: int) -> int:
+    """Return the largest power of two up to `most`, and at least 1."""
+    return 1 << (max(most, 1).bit_length() - 1)

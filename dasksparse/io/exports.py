@@ -5,9 +5,13 @@ from typing import Any
 
 import xarray as xr
 
+from dasksparse import model
 from dasksparse.errors import DasksparseError
-from dasksparse.formats.fits.export import build_and_export
+from dasksparse.formats.file_job import FileJob
+from dasksparse.formats.fits import export as fits
+from dasksparse.formats.fits.draft import local
 from dasksparse.formats.text.csv import is_csv, table_of, write_csv
+from dasksparse.store.writer import identity_of
 
 
 def export(
@@ -21,7 +25,8 @@ def export(
 
     In FITS, a map keeps its ordering, and NaN becomes UNSEEN. A `field` dimension becomes the
     columns of a map, or the HDUs of coefficients. Tasks write in PATH.partial, so on a cluster
-    every worker must see its directory. A file gets its name only when it is complete.
+    every worker must see its directory. The files get their names when all are complete. After an
+    interruption, exporting the same object to the same place resumes the work.
 
     A CSV file has a row for each field of a fit or a study, with its labels and its single values,
     such as λ, the sparsity and the errors. For a spectrum, it has a row for each degree too.
@@ -52,9 +57,14 @@ def export(
     0,2.0,6
     1,2.0,6
     """
-    if not is_csv(path):
-        build_and_export(lambda: obj, path, overwrite=overwrite, dtype=dtype)
-    elif dtype is None:
-        write_csv(table_of(obj), path, overwrite=overwrite)
-    else:
-        raise DasksparseError("dtype (--dtype) is for FITS. A CSV file has all the digits.")
+    if is_csv(path):
+        if dtype is not None:
+            raise DasksparseError("dtype (--dtype) is for FITS. A CSV file has all the digits.")
+        table = table_of(obj)
+        write_csv(lambda: table, FileJob(path, *identity_of(table), overwrite=overwrite))
+        return
+    array = fits.map_or_coefficients(obj)
+    identity, contents = identity_of(array.to_dataset(name="_values"))
+    identity |= {"dtype": str(dtype), "its attrs": str(model.attrs_of(array, "units", "frame"))}
+    with FileJob(local(path), identity, contents, overwrite=overwrite) as job:
+        job.complete(lambda: fits.write(array, path, job, dtype))

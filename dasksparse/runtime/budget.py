@@ -25,6 +25,8 @@ LOCAL_WORKERS = "dasksparse.local-workers"
 # The thread count that a budget chose, which the next budget may change, unlike a user's own.
 _OUR_THREADS = "dasksparse.budget-threads"
 _GRANTED: ContextVar[list[float] | None] = ContextVar("granted", default=None)
+# Set while a task builds and computes graphs of its own, as a user's function does.
+TASK_BUDGET: ContextVar["Budget | None"] = ContextVar("task budget", default=None)
 
 
 def configure(*, memory: int | str | None = None, scratch: Any = None) -> dask.config.set:
@@ -103,7 +105,7 @@ def granted() -> Iterator[list[float]]:
 
 def current_client() -> Any:
     """The distributed client that Dask would compute on, or None."""
-    if "distributed" not in sys.modules:
+    if "distributed" not in sys.modules or TASK_BUDGET.get():
         return None
     owner = getattr(dask.base.get_scheduler(), "__self__", None)
     return owner if isinstance(owner, sys.modules["distributed"].Client) else None
@@ -120,6 +122,8 @@ class Budget:
 
     @classmethod
     def current(cls) -> "Budget":
+        if own := TASK_BUDGET.get():
+            return own
         memory = parse_memory(dask.config.get("dasksparse.memory", None) or machine_memory())
         if client := current_client():
             return cls._of_cluster(client, memory)
@@ -135,6 +139,15 @@ class Budget:
         memory = min(int((w["memory_limit"] or default) * WORKER_SHARE) for w in workers)
         threads = [w["nthreads"] for w in workers]
         return cls(memory, max(threads), min(threads), len(workers))
+
+    @property
+    def total_slots(self) -> int:
+        """The tasks that all the processes run at once."""
+        return self.slots * (self.workers or 1)
+
+    def of_one_task(self) -> "Budget":
+        """Return the share of one of the tasks that run at once."""
+        return Budget(PROCESS_BYTES + (self.memory - PROCESS_BYTES) // self.slots, 1, 1)
 
     def threads(self, tasks: int) -> int:
         """The threads for each of `tasks` transforms, so that all cores work and none is shared."""

@@ -5,7 +5,8 @@ import threading
 import time
 import uuid
 import zlib
-from collections.abc import Callable, Iterator, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
@@ -18,49 +19,64 @@ import dask.local
 import dask.threaded
 from dask.callbacks import Callback
 from dask.context import thread_state
-from dask.task_spec import List, Task, TaskRef
+from dask.task_spec import DataNode, Task, TaskRef
+from dask.utils import funcname
 
 from dasksparse.runtime import progress, task_graphs
 from dasksparse.runtime.budget import Budget, current_client
-from dasksparse.runtime.task_graphs import Tasks
+from dasksparse.runtime.progress import Gauge
+from dasksparse.runtime.task_graphs import Tasks, name_of
 
 _DRAIN_SECONDS = 60
-# The parts that a scheduler is sent at once. It starts none until it has read them all.
-_BATCH = 512
 _STOP: ContextVar[threading.Event | None] = ContextVar("stop", default=None)
 
 
-def execute(tasks: Tasks, keys: Sequence[Any]) -> Sequence[Any]:
-    """The results of `keys`."""
+def execute(tasks: Tasks, keys: Sequence[Any], gauge: Gauge | None = None) -> Sequence[Any]:
+    """Return the results of `keys`. Progress is shown by `gauge`, or else by counting tasks."""
     if not keys:
         return []
     tasks = task_graphs.joined(task_graphs.culled(tasks, keys), keys)
-    with progress.bar(len(tasks), "tasks") as show:
+    gauge = gauge or Gauge(len(tasks), "tasks")
+    left = Counter(map(name_of, tasks))
+    with progress.bar(gauge) as show:
         if client := current_client():
             return _on_cluster(client, tasks, keys, show)
-        counter = itertools.count(1)
-        return _on_threads(tasks, keys, lambda *_: show(next(counter)))
+
+        def finished(key: Any, *_: Any) -> None:
+            left[name_of(key)] -= 1
+            show(left)
+
+        return _on_threads(tasks, keys, finished)
 
 
-def execute_here(tasks: Tasks, keys: Sequence[Any]) -> Sequence[Any]:
-    """The results of `keys`, from inside a task and on its thread. It stops when the job does."""
+def execute_here(
+    tasks: Tasks, keys: Sequence[Any], given: Mapping[Any, Any] | None = None
+) -> Sequence[Any]:
+    """Return the results of `keys`, computed on this thread. It stops when the job does.
+
+    `given` holds results that the tasks need.
+    """
+    tasks = tasks | {key: DataNode(key, value) for key, value in (given or {}).items()}
     tasks = task_graphs.joined(task_graphs.culled(tasks, keys), keys)
     callbacks = [(None, None, _stop_if_cancelled, None, None)]
     return dask.local.get_sync(tasks, list(keys), callbacks=callbacks)
 
 
-def execute_as_one(tasks: Tasks, keys: Sequence[Any]) -> Sequence[Any]:
-    """The results of `keys`, from a graph so light that a scheduler would only slow it."""
-    if not current_client():
-        return execute(tasks, keys)
-    return execute({"finish": Task("finish", execute_here, tasks, keys)}, ["finish"])[0]
+def as_one_task(key: Any, tasks: Tasks) -> Task:
+    """Return a task that runs `tasks` on its own thread, and so makes the result of `key`."""
+    inputs = list(task_graphs.inputs_of(tasks))
+    return Task(key, partial(_run_bundle, tasks, key, inputs), *map(TaskRef, inputs))
+
+
+def _run_bundle(tasks: Tasks, key: Any, inputs: list[Any], *values: Any) -> Any:
+    return execute_here(tasks, [key], dict(zip(inputs, values, strict=True)))[0]
 
 
 def execute_each(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
     """`function(item)` for each of `items`, which take milliseconds, up to 64 to a task."""
     budget = Budget.current()
-    size = min(max(len(items) // (8 * budget.slots * (budget.workers or 1)), 1), 64)
-    starts, name = range(0, len(items), size), function.__name__.strip("_")
+    size = min(max(len(items) // (8 * budget.total_slots), 1), 64)
+    starts, name = range(0, len(items), size), funcname(function).strip("_")
     tasks = [Task((name, i), _each, function, items[i : i + size]) for i in starts]
     results = execute({task.key: task for task in tasks}, [task.key for task in tasks])
     return list(itertools.chain.from_iterable(results))
@@ -68,43 +84,6 @@ def execute_each(function: Callable[[Any], Any], items: Sequence[Any]) -> list[A
 
 def _each(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
     return [function(item) for item in items]
-
-
-def execute_parts(
-    function: Callable[[dict[Any, Any], int], Any],
-    count: int,
-    common: tuple[Tasks, Sequence[Any]],
-    done: Callable[[int, Any], None],
-    *,
-    light: bool,
-) -> None:
-    """Call `function(given, number)` as one task for each number, and `done` with each result.
-
-    `function` goes to each worker once. `given` has the results of the keys in `common`,
-    whose tasks run as one if they are `light`.
-    """
-    tasks, keys = common
-    if client := current_client():
-        values = Task(None, execute_here, tasks, keys) if light else List(*map(TaskRef, keys))
-        plan = Task("plan", _Packed, _Packed.pack(function), keys, values)
-        return _parts_on_cluster(
-            client, task_graphs.culled(tasks | {"plan": plan}, ["plan"]), count, done
-        )
-    given = dict(zip(keys, execute(tasks, keys), strict=True))
-    for start in range(0, count, _BATCH):
-        numbers = range(count)[start : start + _BATCH]
-        tasks = {("part", n): Task(("part", n), function, given, n) for n in numbers}
-        told: set[int] = set()
-        tell = partial(_tell_once, done, told)
-        for key, result in zip(tasks, _on_threads(tasks, list(tasks), tell), strict=True):
-            tell(key, result)  # A user's own scheduler may know nothing of callbacks.
-    return None
-
-
-def _tell_once(done: Callable[..., None], told: set[int], key: Any, result: Any, *_: Any) -> None:
-    if key[1] not in told:
-        told.add(key[1])
-        done(key[1], result)
 
 
 def _on_threads(tasks: Tasks, keys: Sequence[Any], each: Callable[..., None]) -> Sequence[Any]:
@@ -147,14 +126,11 @@ class _Run:
     def __init__(self, client: Any) -> None:
         self.client, self.tag = client, uuid.uuid4().hex
         self.pending: dict[Any, Any] = {}  # the key that was asked for, by its future
-        self.kept: list[Any] = []
-
-    def start(self, tasks: Tasks, keys: Sequence[Any]) -> list[Any]:
-        tagged = [task_graphs.tagged(key, self.tag) for key in keys]
-        return self.client.get(task_graphs.renamed(tasks, self.tag), tagged, sync=False)
 
     def submit(self, tasks: Tasks, keys: Sequence[Any]) -> None:
-        self.pending |= zip(self.start(tasks, keys), keys, strict=True)
+        tagged = [task_graphs.tagged(key, self.tag) for key in keys]
+        futures = self.client.get(task_graphs.renamed(tasks, self.tag), tagged, sync=False)
+        self.pending |= zip(futures, keys, strict=True)
 
     def results(self) -> list[tuple[Any, Any]]:
         """The keys that have finished since the last call, with their results."""
@@ -167,7 +143,7 @@ class _Run:
 
     def stop(self) -> None:
         """A cancelled task may run to its end, and would write into a folder that we clean up."""
-        self.client.cancel([*self.pending, *self.kept])
+        self.client.cancel(list(self.pending))
         quiet, deadline = 0, time.monotonic() + _DRAIN_SECONDS
         while quiet < 2 and time.monotonic() < deadline:
             time.sleep(0.1)
@@ -197,14 +173,14 @@ def _running(client: Any) -> Iterator[_Run]:
             run.stop()
         raise
     finally:
-        for future in (*run.pending, *run.kept):
+        for future in run.pending:
             future.release()
         if in_task:
             rejoin()
 
 
 def _on_cluster(
-    client: Any, tasks: Tasks, keys: Sequence[Any], show: Callable[[int], None]
+    client: Any, tasks: Tasks, keys: Sequence[Any], show: Callable[[Mapping[str, int]], None]
 ) -> Sequence[Any]:
     results: dict[Any, Any] = {}
     with _running(client) as run:
@@ -214,61 +190,41 @@ def _on_cluster(
             if progress.is_shown():
                 with suppress(OSError):  # The futures report a lost scheduler.
                     if left := client.run_on_scheduler(_tasks_left, run.tag):
-                        show(max(len(tasks) - left, 0))
+                        show(left)
                 time.sleep(0.1)
     return [results[key] for key in keys]
 
 
-def _tasks_left(tag: str, dask_scheduler: Any) -> int:
-    groups = [group for name, group in dask_scheduler.task_groups.items() if tag in name]
+def _tasks_left(tag: str, dask_scheduler: Any) -> dict[str, int]:
+    """Return how many tasks of each name have yet to finish."""
     states = ("waiting", "queued", "no-worker", "processing")
-    return sum(group.states[state] for group in groups for state in states)
+    return {
+        name.removesuffix(f"-{tag}"): sum(group.states[state] for state in states)
+        for name, group in dask_scheduler.task_groups.items()
+        if tag in name
+    }
 
 
-def _parts_on_cluster(
-    client: Any, tasks: Tasks, count: int, done: Callable[[int, Any], None]
-) -> None:
-    """`tasks` make the key "plan", which is a `_Packed`."""
-    numbers, most = iter(range(count)), 0
-    with _running(client) as run:
-        run.kept = run.start(tasks, ["plan"])
-        plan = TaskRef(run.kept[0].key)
-        while True:
-            if len(run.pending) <= most - _BATCH or not run.pending:
-                most = 2 * (_BATCH + sum(client.nthreads().values()))
-                # As producers of data they wait on the scheduler, and not on the plan's worker.
-                batch = [
-                    Task(("part", n), _Packed.run, plan, n, _data_producer=True)
-                    for n in itertools.islice(numbers, _BATCH)
-                ]
-                if batch:
-                    run.submit({task.key: task for task in batch}, [task.key for task in batch])
-                elif run.pending:
-                    most = 0
-                else:
-                    return
-            for key, result in run.results():
-                done(key[1], cloudpickle.loads(result))
+class Packed:
+    """An object that goes from worker to worker as compressed bytes, and is unpacked once on each.
 
+    So a scheduler never imports the code inside it.
+    """
 
-class _Packed:
-    """A function that goes from worker to worker as bytes, and is unpacked once on each."""
-
-    def __init__(self, function: bytes, keys: Sequence[Any], values: Sequence[Any]) -> None:
-        self._arguments, self._function = (function, keys, values), None
+    def __init__(self, name: str, value: Any = None, packed: bytes | None = None) -> None:
+        self._name, self._value, self._packed = name, value, packed
         self._lock = threading.Lock()  # All the threads of a worker start at the same moment.
 
-    @staticmethod
-    def pack(function: Callable[..., Any]) -> bytes:
-        """Compressed, since it may hold the paths of half a million files."""
-        return zlib.compress(cloudpickle.dumps(function), 1)
+    def __dask_tokenize__(self) -> str:
+        return self._name
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _Packed, self._arguments
+        self._packed = self._packed or zlib.compress(cloudpickle.dumps(self._value), 1)
+        return Packed, (self._name, None, self._packed)
 
-    def run(self, number: int) -> bytes:
-        """The result as bytes too, since Dask would send each item of a dict on its own."""
-        packed, keys, values = self._arguments
+    @property
+    def value(self) -> Any:
         with self._lock:
-            function = self._function = self._function or cloudpickle.loads(zlib.decompress(packed))
-        return cloudpickle.dumps(function(dict(zip(keys, values, strict=True)), number))
+            if self._value is None and self._packed:
+                self._value = cloudpickle.loads(zlib.decompress(self._packed))
+        return self._value

@@ -4,7 +4,7 @@ import errno
 import os
 import threading
 import uuid
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from http import HTTPStatus
 from pathlib import Path
@@ -20,6 +20,7 @@ from dasksparse.errors import DasksparseError
 NPY_PARSER = threading.Lock()
 
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT)
+_NO_LINKS = (errno.EPERM, errno.EOPNOTSUPP, errno.ENOSYS, errno.EXDEV)
 _LOST_THE_RACE = (HTTPStatus.PRECONDITION_FAILED, HTTPStatus.CONFLICT)
 
 
@@ -107,6 +108,26 @@ def put(location: str, buffers: Iterable[Any]) -> None:
     except BaseException:
         draft.unlink(missing_ok=True)
         raise
+
+
+def put_new(location: str, buffers: Sequence[Any], drafts: str) -> None:
+    """As `put`, but raise FileExistsError if the object is there. `drafts` is a folder nearby."""
+    if is_url(location):
+        return create(location, b"".join(buffers))
+    draft = Path(drafts, uuid.uuid4().hex)
+    for folder in (draft.parent, Path(location).parent):
+        folder.mkdir(parents=True, exist_ok=True)
+    try:
+        with draft.open("wb") as file:
+            file.writelines(buffers)
+        os.link(draft, location)
+    except OSError as error:
+        if error.errno not in _NO_LINKS:
+            raise
+        create(location, b"".join(buffers))  # A kill may cut it short, which its checksum shows.
+    finally:
+        draft.unlink(missing_ok=True)
+    return None
 
 
 def copy(pair: tuple[str, str]) -> None:

@@ -1,7 +1,8 @@
 """Progress bars on standard error, where they were asked for."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import dataclass
 
 import dask
 
@@ -17,11 +18,26 @@ def is_shown() -> bool:
     return dask.config.get(_PROGRESS, False)
 
 
+@dataclass(frozen=True)
+class Gauge:
+    """What a bar counts."""
+
+    total: int
+    unit: str
+    # How many units a task of each name does. By default every task is one.
+    weights: Mapping[str, float] | None = None
+
+    def done(self, left: Mapping[str, int]) -> int:
+        """Return the units that are done, from the number of unfinished tasks of each name."""
+        weights = self.weights or dict.fromkeys(left, 1)
+        return max(round(self.total - sum(left.get(k, 0) * each for k, each in weights.items())), 0)
+
+
 @contextmanager
-def bar(total: int, unit: str) -> Iterator[Callable[[int], None]]:
-    """Yields the function that is told how many of `total` are done."""
+def bar(gauge: Gauge) -> Iterator[Callable[[Mapping[str, int]], None]]:
+    """Yield the function that is told how many tasks of each name are left."""
     if not is_shown():
-        yield lambda done: None
+        yield lambda left: None
         return
     from rich import progress
     from rich.console import Console
@@ -43,5 +59,5 @@ def bar(total: int, unit: str) -> Iterator[Callable[[int], None]]:
         redirect_stdout=False,
         speed_estimate_period=3600,
     ) as shown:
-        task = shown.add_task(unit, total=total)
-        yield lambda done: shown.update(task, completed=done)
+        task = shown.add_task(gauge.unit, total=gauge.total)
+        yield lambda left: shown.update(task, completed=gauge.done(left))

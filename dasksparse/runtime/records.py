@@ -1,9 +1,10 @@
-"""Small results that a job keeps, to resume from: arrays, or dicts of arrays, and never pickles."""
+"""Records: results that a job keeps to resume from. They are nested dicts, never pickles."""
 
 import io
+import json
 import zipfile
-from collections.abc import Mapping
-from functools import reduce
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,48 +12,64 @@ import numpy as np
 from dasksparse.runtime import files
 
 
-def label(key: tuple[Any, ...]) -> str:
-    return ".".join(map(str, key))
+@dataclass(frozen=True)
+class Workspace:
+    """The folder of one attempt at a job, as its tasks know it."""
+
+    folder: str
+    description: str  # the job's file, which names the attempt that may write
+    run: str
+    resumed: bool = False
+
+    @property
+    def records(self) -> str:
+        return f"{self.folder}/checkpoints"
+
+    def check(self) -> None:
+        """Raise unless this process sees the job, and the job is still this attempt."""
+        try:
+            current = json.loads(files.get(self.description))["run"]
+        except FileNotFoundError:
+            raise OSError(
+                f"A worker cannot see {self.description}. Workers read and write the data "
+                "themselves, so use a shared file system or an object-storage URL"
+            ) from None
+        if current != self.run:
+            raise OSError(f"Another job has taken {self.description} over")
 
 
 def write(location: str, results: Mapping[str, Any]) -> None:
     buffer = io.BytesIO()
-    np.savez(buffer, allow_pickle=False, **_flat(results))
+    np.savez(buffer, allow_pickle=False, **dict(_flattened(results, [])))
     files.put(location, [buffer.getbuffer()])
 
 
-def _flat(results: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    entries: dict[str, Any] = {}
-    for name, each in results.items():
-        entries |= (
-            _flat(each, f"{prefix}{name}:") if isinstance(each, dict) else {prefix + name: each}
-        )
-    return entries
+def _flattened(results: Any, path: list[str | None]) -> Iterator[tuple[str, Any]]:
+    """Yield each array under its path as JSON. A path that ends in None is an empty dict."""
+    if not isinstance(results, Mapping):
+        yield json.dumps(path), results
+        return
+    for name, item in (results or {None: 0}).items():
+        yield from _flattened(item, [*path, name])
 
 
-def read(location: str, name: str) -> Any:
-    """One of the results."""
-    found: dict[str, Any] = {}
-    for entry, array in _entries(location, name).items():
-        *path, last = entry.split(":")
-        reduce(lambda parent, key: parent.setdefault(key, {}), path, found)[last] = array
-    return found[name]
-
-
-def sound_names(location: str) -> set[str]:
-    """The names of the results, or none if the record is absent or damaged."""
-    try:
-        return set(map(_result_of, _entries(location)))
-    except (FileNotFoundError, zipfile.BadZipFile, EOFError, ValueError):
-        return set()
-
-
-def _entries(location: str, name: str | None = None) -> dict[str, np.ndarray]:
-    """The arrays of one result, or of all."""
+def read(location: str) -> dict[str, Any]:
     archive = np.load(io.BytesIO(files.get(location)))
-    with files.NPY_PARSER:
-        return {each: archive[each] for each in archive if name in (None, _result_of(each))}
+    results: dict[str, Any] = {}
+    for entry in archive:
+        *folders, name = json.loads(entry)
+        parent = results
+        for folder in folders:
+            parent = parent.setdefault(folder, {})
+        if name is not None:
+            with files.NPY_PARSER:
+                parent[name] = archive[entry]
+    return results
 
 
-def _result_of(entry: str) -> str:
-    return entry.partition(":")[0]
+def read_if_sound(location: str) -> dict[str, Any] | None:
+    """Return the record, or None if it is absent or damaged."""
+    try:
+        return read(location)
+    except (FileNotFoundError, zipfile.BadZipFile, EOFError, ValueError):
+        return None

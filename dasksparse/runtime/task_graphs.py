@@ -10,6 +10,16 @@ from dask.task_spec import Task
 Tasks = dict[Any, Any]
 
 
+def name_of(key: Any) -> Any:
+    """Return the name of the layer that a key belongs to."""
+    return key[0] if isinstance(key, tuple) and key else key
+
+
+def inputs_of(tasks: Tasks) -> set[Any]:
+    """Return the keys that these tasks need and do not make."""
+    return {key for task in tasks.values() for key in task.dependencies} - tasks.keys()
+
+
 def joined(tasks: Tasks, keys: Iterable[Any]) -> Tasks:
     """The same work with each chain of tasks as one, which `keys` may end but are never inside.
 
@@ -31,17 +41,6 @@ def joined(tasks: Tasks, keys: Iterable[Any]) -> Tasks:
             key = before[key]
             links.append(result.pop(key))
         result[last] = Task.fuse(*links, key=last)
-    return result
-
-
-def absorbed(tasks: Tasks, leaves: Iterable[Any]) -> Tasks:
-    """The same work with each of `leaves` inside the task that uses it, if only one does."""
-    uses = Counter(chain.from_iterable(task.dependencies for task in tasks.values()))
-    inside = {key for key in leaves if uses[key] == 1}
-    result = {key: task for key, task in tasks.items() if key not in inside}
-    for key, task in result.items():
-        if own := inside & task.dependencies:
-            result[key] = Task.fuse(task, *(tasks[each] for each in own), key=key)
     return result
 
 

@@ -7,6 +7,12 @@ from dasksparse.errors import DasksparseError
 from dasksparse.runtime import files
 from dasksparse.runtime.budget import current_client
 
+_CANNOT_SEE = "cannot see"
+
+
+class UnseenError(DasksparseError):
+    """A worker cannot see a path or a URL."""
+
 
 def check_visible(locations: Sequence[str]) -> None:
     """Refuse to start on a cluster that lacks this version, or cannot see these paths or URLs.
@@ -28,17 +34,12 @@ def check_visible(locations: Sequence[str]) -> None:
             _refuse(f"worker {worker}", answer)
 
 
-def check_visible_here(location: str) -> None:
-    """As `check_visible`, in a task. The job keeps its work, for another worker may do better."""
-    if problem := _problem([location], __version__):
-        raise OSError(f"A worker {problem.removesuffix('.')}")
-
-
 def _refuse(who: str, problem: str | Exception) -> None:
     if isinstance(problem, Exception):
         problem = f"cannot run dasksparse ({problem}). Give it the same environment."
     if problem:
-        raise DasksparseError(f"The {who} {problem}") from None
+        kind = UnseenError if problem.startswith(_CANNOT_SEE) else DasksparseError
+        raise kind(f"The {who} {problem}") from None
 
 
 def _problem(locations: list[str], version: str) -> str:
@@ -51,7 +52,7 @@ def _problem(locations: list[str], version: str) -> str:
             reason = f" ({error})"
         if reason is not None:
             return (
-                f"cannot see {location}{reason}. Workers read and write the data themselves, so "
+                f"{_CANNOT_SEE} {location}{reason}. Workers read and write the data themselves, so "
                 "use a shared file system or an object-storage URL."
             )
     return ""

@@ -39,13 +39,20 @@ class StoredArray:
 
     def write(self, index: tuple[int, ...], block: Any) -> int:
         """Store a block, unless it is all zeros, and return its entry for the manifest."""
+        buffers, checksum = self.encode(block)
+        if buffers:
+            files.put(self.object(index), buffers)
+        return checksum
+
+    def encode(self, block: Any) -> tuple[list[Any], int]:
+        """Return the bytes of a chunk and its checksum, or nothing and ZEROS."""
         from numcodecs import Blosc
 
         block = np.asarray(block, self.dtype)
         # A look at one corner nearly always spares a pass over the block.
         corner = block[(-1,) * (block.ndim - 1)] if block.ndim else block
         if not corner.any() and not (any(block.strides) and block.any()):
-            return ZEROS
+            return [], ZEROS
         if block.shape != self.chunk:
             padded = np.zeros(self.chunk, self.dtype)
             padded[tuple(map(slice, block.shape))] = block
@@ -53,8 +60,7 @@ class StoredArray:
         codec = Blosc("lz4", 1, Blosc.SHUFFLE if shuffles(self.dtype) else Blosc.NOSHUFFLE)
         packed = codec.encode(np.ascontiguousarray(block))
         checksum = files.checksum(packed)
-        files.put(self.object(index), [packed, checksum.to_bytes(4, "little")])
-        return checksum
+        return [packed, checksum.to_bytes(4, "little")], checksum
 
     def read(self, index: tuple[int, ...], checksum: int) -> np.ndarray:
         from numcodecs import Blosc
@@ -72,14 +78,14 @@ class DamageError(DasksparseError):
     """A stored object is not what was written."""
 
     def __init__(self, location: str, problem: str) -> None:
-        super().__init__(location, problem)
+        super().__init__(
+            f"The chunk {location} is {problem}. `dasksparse verify` lists all the damage to a "
+            "store. Restore it from a copy, or make it again."
+        )
         self.location, self.problem = location, problem
 
-    def __str__(self) -> str:
-        return (
-            f"The chunk {self.location} is {self.problem}. `dasksparse verify` lists all the "
-            "damage to a store. Restore it from a copy, or make it again."
-        )
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.location, self.problem), vars(self)
 
 
 def load(location: str, expected: int | None = None) -> tuple[memoryview, int]:

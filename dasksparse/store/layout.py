@@ -15,13 +15,13 @@ import xarray as xr
 from dasksparse import model
 from dasksparse._version import __version__
 from dasksparse.errors import DasksparseError, MissingInputError
+from dasksparse.jobs.job import PARTIAL
 from dasksparse.runtime import files
 from dasksparse.store.chunks import StoredArray, shuffles
 
 FORMAT = 1
 MANIFEST = "_manifest"
 ROOT = "zarr.json"
-PARTIAL = ".partial"
 # The attrs by which a command says that it made a store, and from what.
 ORIGIN = {"command", "parameters", "input_fingerprint"}
 

@@ -6,13 +6,11 @@ from collections.abc import Sequence
 from typing import Any
 
 from dasksparse.errors import DasksparseError, OutputExistsError
+from dasksparse.jobs.job import DRAFT, PARTIAL, SYSTEM_FILE
 from dasksparse.runtime import files
 from dasksparse.store import layout
 
-_DRAFT = r"(\.[0-9a-f]{32}\.tmp)?"
-_SYSTEM_FILE = re.compile(r"(.*/)?(\.DS_Store|\.nfs[0-9a-f]+)")
-_WORKSPACE_ENTRY = re.compile(rf"(lock|lock-lease|job\.json|run-[0-9a-f]{{32}}){_DRAFT}")
-_STORE_OBJECT = re.compile(rf"(?P<node>.+?)/(zarr\.json|c(/\d+)*){_DRAFT}")
+_STORE_OBJECT = re.compile(rf"(?P<node>.+?)/(zarr\.json|c(/\d+)*){DRAFT}")
 
 
 def check_place(output: str, inputs: Sequence[str]) -> None:
@@ -28,7 +26,7 @@ def check_place(output: str, inputs: Sequence[str]) -> None:
             f"{output.rstrip('/')}/result.zarr."
         )
     place = _canonical(output)
-    taken = f"{place}/", f"{place}{layout.PARTIAL}/"
+    taken = f"{place}/", f"{place}{PARTIAL}/"
     for source in map(_canonical, inputs) if files.is_url(output) else inputs:
         if (source := f"{source}/").startswith(taken):
             raise OutputExistsError(
@@ -60,18 +58,6 @@ def _canonical(location: str) -> str:
     if not files.is_url(location):
         return location
     return f"{type(files.filesystem(location)).__name__}://{location.partition('://')[2]}"
-
-
-def check_workspace(partial: str) -> None:
-    """Refuse to work in a directory that holds anything but a job's own files."""
-    names = {name for name in files.entries(partial) if not _SYSTEM_FILE.fullmatch(name)}
-    if "job.json" in names:
-        names.discard("old")
-    if files.is_file(partial) or not all(map(_WORKSPACE_ENTRY.fullmatch, names)):
-        raise OutputExistsError(
-            f"The job needs {partial} for its unfinished work, but something else is there. "
-            "Move that, or choose another output."
-        )
 
 
 def check_free(output: str, *, overwrite: bool) -> None:
@@ -113,7 +99,7 @@ def check_only_store(output: str) -> None:
             ours = node in nodes
         else:  # Without a root to ask, the shape of the name decides.
             ours = node is not None and "/" not in node.removeprefix(f"{layout.MANIFEST}/")
-        if not ours and not _SYSTEM_FILE.fullmatch(name):
+        if not ours and not SYSTEM_FILE.fullmatch(name):
             raise OutputExistsError(
                 f"{output} holds {name}, which is not part of the store and would be lost with "
                 "it. Move it out, or choose another output."

@@ -1,33 +1,41 @@
-"""The chunks of a new store: which to write, and which an earlier attempt has written."""
+"""The chunks of one array of a new store, as a job writes them.
 
-from collections.abc import Iterable
+The first writer of a chunk wins. A task may run twice, as when a worker stalls and later wakes, and
+a transform does not give the same bytes each time. So a later writer takes the chunk as it is.
+"""
+
+import os
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from dasksparse.graph.steps import Index
+from dasksparse.graph.steps import Cuts, Index, Layout
 from dasksparse.runtime import files, heap
+from dasksparse.runtime.records import Workspace
 from dasksparse.store.chunks import ZEROS, DamageError, StoredArray, load
 
 
 @dataclass(frozen=True)
-class Target:
+class ArrayTarget:
     """One variable's array in the store."""
 
     array: StoredArray
+    blocks: Layout
     # Of coefficients: whether each tile reaches the diagonal. Those above it are never stored.
     tiles: np.ndarray | None = None
 
     @classmethod
-    def of(cls, variable: xr.DataArray, array: StoredArray) -> "Target":
+    def of(cls, variable: xr.DataArray, array: StoredArray) -> "ArrayTarget":
+        blocks = dict(zip(variable.dims, map(Cuts.every, array.chunk, array.shape), strict=True))
         if variable.name != "alm" or variable.dims[-2:] != ("ell", "m"):
-            return cls(array)
+            return cls(array, blocks)
         rows, columns = (np.arange(0, array.shape[i], array.chunk[i]) for i in (-2, -1))
         highest_ell = np.maximum.reduceat(variable["ell"].values, rows)
         lowest_m = np.minimum.reduceat(variable["m"].values, columns)
-        return cls(array, lowest_m <= highest_ell[:, None])
+        return cls(array, blocks, lowest_m <= highest_ell[:, None])
 
     @property
     def share(self) -> float:
@@ -37,13 +45,47 @@ class Target:
     def stored(self, indices: Iterable[Index]) -> list[Index]:
         return [index for index in indices if self.tiles is None or self.tiles[index[-2:]]]
 
-    def write(self, index: Index, block: Any, marker: str | None = None) -> int:
-        """Store a block, and return its checksum. A block of zeros leaves only its `marker`."""
+    def write(self, workspace: Workspace, index: Index, block: Any) -> int:
         heap.trim()
-        checksum = self.array.write(index, block)
-        if checksum == ZEROS and marker:
-            files.put(marker, [])
+        buffers, checksum = self.array.encode(block)
+        location = self.array.object(index)
+        workspace.check()
+        if checksum == ZEROS:
+            return ZEROS
+        try:
+            files.put_new(location, buffers, f"{workspace.folder}/drafts/{os.getpid() % 256}")
+        except FileExistsError:
+            if (earlier := self._adopted(workspace, index, block)) is not None:
+                return earlier
+            workspace.check()
+            files.put(location, buffers)
         return checksum
+
+    def _adopted(self, workspace: Workspace, index: Index, block: Any) -> int | None:
+        """Return the checksum of the chunk that is there, if it is sound and of this job.
+
+        A store that is written in place may hold one from a paused job that this one took over.
+        """
+        if (checksum := sound_checksum(self.array.object(index))) is None:
+            return None
+        if self.array.location.startswith(workspace.folder):
+            return checksum
+        there = self.array.read(index, checksum)
+        scale = np.nanmax(np.abs(there), initial=0) * (there.dtype.kind in "fc")
+        rounding = 1e4 * np.finfo(np.result_type(there, np.float32)).eps
+        same = np.allclose(there, block, rtol=0, atol=min(rounding, 1e-6) * scale, equal_nan=True)
+        return checksum if same else None
+
+    def holds(self, index: Index, checksum: int) -> bool:
+        return checksum == ZEROS or sound_checksum(self.array.object(index)) == checksum
+
+    def clear(self, keep: Collection[Index]) -> None:
+        folder = self.array.location
+        present = {
+            f"{folder}/{name}" for name in files.listing(folder) if name.split("/")[0] == "c"
+        }
+        for location in present - set(map(self.array.object, keep)):
+            files.remove(location)
 
 
 def sound_checksum(location: str) -> int | None:

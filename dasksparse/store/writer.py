@@ -1,24 +1,24 @@
 """Writing a lazy Dataset as a store: with one writer for each chunk."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from dask.base import tokenize
 
 from dasksparse import checks, model
 from dasksparse.errors import DasksparseError, OutputExistsError
 from dasksparse.graph import blocks
-from dasksparse.graph.chunking import chunked, digest, layout_of
 from dasksparse.graph.layers import Graph
-from dasksparse.jobs import parts
+from dasksparse.graph.recipes import Recipes
+from dasksparse.jobs import runner
+from dasksparse.jobs.outputs import Output
 from dasksparse.runtime import files
 from dasksparse.runtime.budget import STREAM_BYTES, Budget
-from dasksparse.store import layout, runs
-from dasksparse.store.job import Job
+from dasksparse.store import layout
+from dasksparse.store.chunks import ZEROS
+from dasksparse.store.job import StoreJob
 from dasksparse.store.reader import read_layer
-from dasksparse.store.targets import Target
+from dasksparse.store.targets import ArrayTarget
 
 
 def save(
@@ -51,8 +51,10 @@ def save(
     dataset = with_precision(_without_stale_origin(as_dataset(obj)), dtype)
     if overwrite:
         _check_not_read(dataset, files.resolve(path))
-    with Job(path, {"its data or parameters": _identity(dataset)}, overwrite=overwrite) as job:
-        write(dataset, job)
+    identity, contents = identity_of(dataset)
+    with StoreJob(path, identity, contents, overwrite=overwrite) as job:
+        if not job.finished:
+            job.complete(lambda: write(dataset, job))
 
 
 def _without_stale_origin(dataset: xr.Dataset) -> xr.Dataset:
@@ -65,12 +67,10 @@ def _without_stale_origin(dataset: xr.Dataset) -> xr.Dataset:
     return dataset.drop_attrs(deep=False).assign_attrs(kept)
 
 
-def _identity(dataset: xr.Dataset) -> str:
-    """Dask's token, and a digest of each array in memory, whose token ignores its strides."""
-    variables = dataset.variables.values()
-    lazy = Graph.of(*(each.data for each in variables if each.chunks is not None))
-    arrays = [*(each.values for each in variables if each.chunks is None), *lazy.others_arrays()]
-    return tokenize(dataset, sorted(digest(each) for each in arrays if each.ndim > 1))
+def identity_of(dataset: xr.Dataset) -> tuple[dict[str, str], str]:
+    """Return the identity and the contents by which a job on this dataset knows its own work."""
+    recipe, contents = runner.recipe_of(dataset.variables)
+    return {"its data, parameters or code": recipe}, contents
 
 
 def with_precision(dataset: xr.Dataset, dtype: Any) -> xr.Dataset:
@@ -109,7 +109,8 @@ def _cast(block: np.ndarray, to: np.dtype) -> np.ndarray:
 
 def _check_not_read(dataset: xr.Dataset, location: str) -> None:
     """Refuse to replace a store that the dataset is made from."""
-    layers = getattr(dataset.__dask_graph__(), "layers", ())
+    lazy = (each.data for each in dataset.variables.values() if each.chunks is not None)
+    layers = Recipes(Graph.of(*lazy)).graph.names
     if any(name.startswith(read_layer(location)) for name in layers):
         raise OutputExistsError(f"The output {location} would replace the input. Choose another.")
 
@@ -134,33 +135,23 @@ def as_dataset(obj: Any) -> xr.Dataset:
     return obj.to_dataset(name=name or "values")
 
 
-def planned(
-    dataset: xr.Dataset, store: str, records: str = "", lengths: Mapping[int, int] | None = None
-) -> tuple[parts.Plan, dict[str, Target]]:
-    """How the dataset is to be computed, and the arrays that it fills."""
+def outputs_of(dataset: xr.Dataset, store: str) -> dict[str, Output]:
+    """Return the variables that tasks write, each with its array in the store."""
     Budget.current().require("Writing a store", STREAM_BYTES / 2)
-    arrays = layout.streamed_arrays(dataset, store)
-    lazy = {
-        name: chunked(dataset.variables[name], dict(zip(dataset[name].dims, a.chunk, strict=True)))
-        for name, a in arrays.items()
+    return {
+        name: Output(dataset.variables[name], ArrayTarget.of(dataset[name], array))
+        for name, array in layout.streamed_arrays(dataset, store).items()
     }
-    outputs = {name: parts.Output(each.data.name, layout_of(each)) for name, each in lazy.items()}
-    graph = Graph.of(*(each.data for each in lazy.values()))
-    targets = {name: Target.of(dataset[name], array) for name, array in arrays.items()}
-    return parts.plan(graph, outputs, records, lengths or {}), targets
 
 
-def write(dataset: xr.Dataset, job: Job) -> None:
+def write(dataset: xr.Dataset, job: StoreJob) -> None:
     """Write what the job has not written yet, and finish it."""
-    if job.finished:
-        return
-    plan, targets = planned(dataset, job.store, job.records, dict(job.recall("parts") or ()))
-    arrays = {name: each.array for name, each in targets.items()}
+    arrays = layout.streamed_arrays(dataset, job.store)
     metadata = layout.Metadata(dataset, arrays)
     job.make_room()
-    if plan.rounds:  # Their records are of use only to parts with the same edges.
-        job.remember("parts", [(r.parts.size, r.parts.longest) for r in reversed(plan.rounds)])
-    checksums = runs.run(plan, targets, job)
+    checksums = {name: np.full(array.grid, ZEROS) for name, array in arrays.items()}
+    for (name, index), checksum in runner.run(outputs_of(dataset, job.store), job).items():
+        checksums[name][index] = checksum
     job.check_lock()
     metadata.write(job.store, checksums, job.run)
     job.commit()

@@ -1,11 +1,9 @@
 """What the studies share: their source, and sums over batches of realizations."""
 
 import hashlib
-import operator
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -13,7 +11,10 @@ import xarray as xr
 from dasksparse import checks, model, quantities
 from dasksparse.errors import DasksparseError, warn
 from dasksparse.graph.arguments import pick
+from dasksparse.graph.blocks import counting
 from dasksparse.graph.chunking import chunked, corner
+from dasksparse.graph.folds import Folded, Reduction, fold
+from dasksparse.graph.steps import power_of_two
 from dasksparse.kernels.random_fields.draws import Gaussian
 from dasksparse.model import Labels
 from dasksparse.ops import matching
@@ -62,7 +63,7 @@ class Source:
         if realizations is not None:
             count = checks.integer("realizations of this ensemble", realizations, 1, count)
             fields = fields.isel(realization=slice(count))
-        _doubt_repeats(fields)
+        doubt_repeats(fields, "realization")
         if "cells" in fields.dims:
             fields = coefficients(fields, lmax)
         have = int(fields["ell"].max())
@@ -80,24 +81,19 @@ class Source:
         numbers = range(self.count)[start:stop]
         return simulation.simulate(self.fields.cl, realizations=numbers, seed=self.fields.seed)
 
-    def numbers(self, start: int, cost: int) -> xr.Variable:
-        """Batches of realizations from `start` on, each of which takes `cost` random numbers.
+    def numbers(self, span: range, cost: int) -> xr.Variable:
+        """Return these realizations in batches. Each sky takes `cost` random numbers.
 
-        A batch is a fraction of a second's work, unless that would make too few or too many.
+        A batch is a fraction of a second's work, unless that would make too few.
         """
-        count = self.count - start
-        size = max(min(2**23 // cost, count // 16, 4096), count // 4096, 1)
-        return simulation.lazy_numbers(np.arange(start, self.count), power_of_two(size))
+        size = power_of_two(min(2**23 // cost, len(span) // 16, 4096))
+        return counting("realization", span.start, span.stop, size)
 
-    def first_norms(self, in_passing: bool = False) -> xr.Variable:
-        """The norms of the first realization, by which an extension recognises the ensemble.
-
-        A study of every realization takes them `in_passing`, and does not make the first twice.
-        """
+    def first_norms(self) -> xr.Variable:
+        """The norms of the first realization, by which an extension recognises the ensemble."""
         if isinstance(self.fields, Gaussian):
             return xr.Variable("ell", self.fields.norms(np.arange(1))[0])
-        norms = as_norms(self.fields)[0]
-        return (corner(norms, {"realization": 1}) if in_passing else norms).isel(realization=0)
+        return corner(as_norms(self.fields)[0], {"realization": 1}).isel(realization=0)
 
     def recipe(self, *parameters: Any) -> str:
         """A digest of all that an extension must keep, the same in every version."""
@@ -106,28 +102,37 @@ class Source:
         return hashlib.sha256(text.encode()).hexdigest()[:32]
 
 
-def files_of(coords: Mapping[Any, Any] | None) -> list[Any]:
+class Declared(NamedTuple):
+    """A study that has yet to be folded. The studies of several fields then share their skies."""
+
+    reductions: Sequence[Reduction]
+    conclude: Callable[[Sequence[Folded]], xr.Dataset]
+
+
+def files_of(coords: Mapping[Any, Any] | None, dim: Hashable) -> list[Any]:
     """The file of each realization, if they came from files."""
     files = (coords or {}).get("file")
-    return files.values.tolist() if files is not None and files.dims == ("realization",) else []
+    return files.values.tolist() if files is not None and files.dims == (dim,) else []
 
 
-def _doubt_repeats(fields: xr.DataArray) -> None:
+def doubt_repeats(skies: xr.DataArray | xr.Dataset, dim: Hashable) -> None:
     """A sky that comes twice makes an isotropic ensemble look anisotropic, and errors too small."""
-    files = files_of(fields.coords)
-    labels = files or fields["realization"].values.tolist()
+    files = files_of(skies.coords, dim)
+    labels = files or skies[dim].values.tolist()
     if len(set(labels)) < len(labels):
-        what = "A file" if files else "A label of `realization`"
+        what = "A file" if files else f"A label of `{dim}`"
         way = "" if files else " If the skies do differ, number them anew with assign_coords."
         warn(f"{what} comes twice in the ensemble, and a study needs each sky once.{way}")
 
 
 def between(fields: xr.DataArray, start: int, stop: int | None) -> xr.DataArray:
-    """These realizations in equal blocks. After a short first block, no part would fit them."""
-    fields = fields.isel(realization=slice(start, stop))
-    if not start or fields.chunks is None:
+    """These realizations in equal blocks, which their batches then follow."""
+    if not start and stop in (None, fields.sizes["realization"]):
         return fields
-    longest = max(fields.variable.chunksizes["realization"])
+    longest = max(fields.variable.chunksizes.get("realization", [0]))
+    fields = fields.isel(realization=slice(start, stop))
+    if not start or not longest:
+        return fields
     return fields.copy(deep=False, data=chunked(fields.variable, {"realization": longest}).data)
 
 
@@ -166,9 +171,16 @@ def seed_for(source: Any, seed: Any, earlier: Any) -> Any:
 
 
 def over_other_dims(
-    study: Callable[[Any, Any, Any], xr.Dataset], source: Any, beta: Any, lmax: Any, earlier: Any
+    study: Callable[[Any, Any, Any], Declared], source: Any, beta: Any, lmax: Any, earlier: Any
 ) -> xr.Dataset:
     """`study(source, beta, earlier)` for each entry of the ensemble's other leading dimensions."""
+    declared = _declared(study, source, beta, lmax, earlier)
+    return declared.conclude(fold(*declared.reductions))
+
+
+def _declared(
+    study: Callable[[Any, Any, Any], Declared], source: Any, beta: Any, lmax: Any, earlier: Any
+) -> Declared:
     source = as_ensemble(source)
     if is_spectrum(source):
         return study(source, beta, earlier)
@@ -186,10 +198,16 @@ def over_other_dims(
     dim, parts = others[0], []
     for index in range(source.sizes[dim]):
         one, weights, done = (_entry(each, dim, index) for each in (source, beta, earlier))
-        parts.append(over_other_dims(study, one, weights, lmax, done))
-        if dim in parts[0].dims or dim in parts[0].data_vars:
+        parts.append(_declared(study, one, weights, lmax, done))
+
+    def conclude(folded: Sequence[Folded]) -> xr.Dataset:
+        rest = iter(folded)
+        studies = [part.conclude([next(rest) for _ in part.reductions]) for part in parts]
+        if dim in studies[0].dims or dim in studies[0].data_vars:
             matching.check_free(Labels.of(source), str(dim))
-    return _joined(parts, source, dim)
+        return _joined(studies, source, dim)
+
+    return Declared([each for part in parts for each in part.reductions], conclude)
 
 
 def _entry(value: Any, dim: Hashable, index: int) -> Any:
@@ -204,17 +222,12 @@ def _joined(parts: list[xr.Dataset], source: xr.DataArray, dim: Hashable) -> xr.
     return joined.assign_coords({dim: source[dim].variable})
 
 
-def power_of_two(most: int) -> int:
-    """The largest one up to `most`."""
-    return 1 << (most.bit_length() - 1)
-
-
 def runs(count: int, size: int) -> Iterator[slice]:
     return (slice(start, start + size) for start in range(0, count, size))
 
 
-def add_sums(parts: Sequence[Sums]) -> Sums:
-    return {name: reduce(operator.add, (part[name] for part in parts)) for name in parts[0]}
+def added(left: Sums, right: Sums) -> Sums:
+    return {name: each + right[name] for name, each in left.items()}
 
 
 def as_means(count: int, earlier: Sums, done: int, sums: Sums) -> Sums:

@@ -1,6 +1,6 @@
 """The error study: what regularization costs over an ensemble (sections 5 and 6)."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -9,10 +9,11 @@ import xarray as xr
 
 from dasksparse import checks, quantities, variables
 from dasksparse.errors import DasksparseError
-from dasksparse.graph.blocks import PART, apply, entry, merged, shared
+from dasksparse.graph.blocks import PART, apply, entry, in_batches, merged, shared
 from dasksparse.graph.chunking import chunked
-from dasksparse.graph.steps import Role
-from dasksparse.graph.trees import tree
+from dasksparse.graph.eager import values_of
+from dasksparse.graph.folds import Folded, Reduction
+from dasksparse.graph.nodes import State
 from dasksparse.kernels.random_fields.draws import Gaussian
 from dasksparse.kernels.shrinkage import choose, expectations, shrink
 from dasksparse.kernels.statistics.summaries import SKETCH, Summary
@@ -23,9 +24,11 @@ from dasksparse.ops.residuals import map_errors
 from dasksparse.ops.synthesis import sampled
 from dasksparse.runtime.budget import Budget
 from dasksparse.studies import ensembles, extension
-from dasksparse.studies.ensembles import Source, Sums
+from dasksparse.studies.ensembles import Declared, Source, Sums
 
 _PER_REALIZATION = ("discrepancy", "discrepancy_scaled", "gamma", "sparsity", "degrees_kept")
+_ON_MAPS = ("l2_error", "linf_error", "l2_error_unscaled", "linf_error_unscaled")
+_SUMMARIES = {"mean": ("lam",), "stderr": ("lam",), "quantile": ("quantile", "lam")}
 _PER_DEGREE = {
     "survival": ("lam", "ell"),
     "cl_regularized": ("lam", "ell"),
@@ -72,6 +75,10 @@ def error_study(
         As in `regularize`, with the method "group", "hard" or "garrote".
     epsilon
         A target for the rms error (E‖T^o − T^r‖₂²)^½, to test the error theorem.
+    noise
+        N_ℓ, which is added to the spectrum. As in the paper, errors are against the noisy input,
+        so they say what regularization costs, not how well it denoises. For the error against the
+        true sky, see the recipe "Choose a method and λ by the true error" in docs/experiments.md.
     nside
         Add the L2 and L∞ errors on maps, which takes a synthesis for each realization and λ.
     quantiles
@@ -102,7 +109,7 @@ def error_study(
         epsilon = checks.number("epsilon", epsilon, positive=True)
     seed = ensembles.seed_for(source, seed, extend)
 
-    def study(fields: Any, weights: Any, earlier: xr.Dataset | None) -> xr.Dataset:
+    def study(fields: Any, weights: Any, earlier: xr.Dataset | None) -> Declared:
         ensemble = Source.of(fields, realizations, seed, lmax, beam, noise)
         if ensemble.count < 2:
             raise DasksparseError("A standard error needs 2 or more realizations, not 1.")
@@ -133,66 +140,95 @@ def _study(
     nside: int | None,
     levels: np.ndarray,
     earlier: xr.Dataset | None,
-) -> xr.Dataset:
+) -> Declared:
     kind = "error" if rule.method == "group" else f"error, {rule.method}"
     recipe = source.recipe(kind, lam, rule.beta, nside or 0)
     earlier, done = extension.resumed(earlier, source, recipe, rule.beta, {"lam": lam})
-    Budget.current().require(
-        f"An error study at {lam.size} values of λ",
-        8 * lam.size * (60 * source.lmax + 150 * SKETCH),
-    )
-    batches = _batches(source, done, rule, lam)
-    found = {name: _per_realization(batches, name, lam.size) for name in _PER_REALIZATION}
-    if nside is not None:
-        found |= _map_errors(source.alm(done), rule, lam, nside)
+    state_bytes = 8 * lam.size * (2 * source.lmax + 9 * SKETCH)
+    Budget.current().require(f"An error study at {lam.size} values of λ", 20 * state_bytes)
+    names = (*_PER_REALIZATION, *(() if nside is None else _ON_MAPS))
+    states = partial(_states, source, rule, lam, nside)
+    kept = dict.fromkeys(names, 8 * lam.size)
+    reductions = [Reduction(states(range(done, source.count)), _combine, dict, kept, state_bytes)]
     if earlier is not None:
-        old = extension.kept(earlier, {name: each.dims for name, each in found.items()})
-        old = {name: chunked(each, {"realization": SKETCH}) for name, each in old.items()}
-        found = {
-            name: xr.Variable.concat([old[name], found[name]], "realization") for name in found
-        }
-    found |= _summaries(found, levels)
+        dims = dict.fromkeys(names, ("realization", "lam"))
+        extension.check_rows(earlier, dims, lambda at: values_of([states(range(at, at + 1))])[0])
+        reductions.append(Reduction(_earlier_states(extension.kept(earlier, dims)), _merged))
+    if epsilon is not None:
+        reductions.append(_for_theorem(source, rule, epsilon))
 
-    finish = partial(ensembles.as_means, source.count, extension.means(earlier, _PER_DEGREE), done)
-    means = tree(batches, _degree_sums, ensembles.add_sums, finish)
-    sizes = {"lam": (lam.size,), "ell": (source.lmax + 1,)}
-    for name, dims in _PER_DEGREE.items():
-        found[name] = entry(means, name, {dim: sizes[dim] for dim in dims}, np.float64)
+    def conclude(folded: Sequence[Folded]) -> xr.Dataset:
+        found = _results(source, folded, names, lam.size, levels, earlier)
+        if isinstance(source.fields, Gaussian):
+            found |= _exact(source.fields.cl, rule, lam)
+        if epsilon is not None:
+            found |= _theorem(source, rule, epsilon, folded[-1])
+        found["lam"] = xr.Variable("lam", lam)
+        first = entry(folded[0].result, "norm_first", {"ell": (source.lmax + 1,)}, np.float64)
+        found |= extension.record(source, recipe, rule.beta, None if done else first)
+        attrs = {"kind": "error study", "method": rule.method, "realizations": source.count}
+        attrs |= {"lmax": source.lmax, "recipe": recipe, **source.attrs}
+        return variables.result(found, source.labels, **attrs).assign_coords(quantile=levels)
+
+    return Declared(reductions, conclude)
+
+
+def _results(
+    source: Source,
+    folded: Sequence[Folded],
+    names: Sequence[str],
+    size: int,
+    levels: np.ndarray,
+    earlier: xr.Dataset | None,
+) -> dict[str, xr.Variable]:
+    """Return each realization's values, their summaries, and the means for each degree."""
+    found = {name: folded[0].kept(name, {"lam": size}, _dtype(name)) for name in names}
+    states = [folded[0].result]
+    if earlier is not None:
+        found = {name: extension.appended(earlier, name, rows) for name, rows in found.items()}
+        states.append(folded[1].result)
+    before = extension.means(earlier, _PER_DEGREE)
+    total = apply(_finish, *states, dtype=object, before=before, levels=levels)
+    sizes = {"lam": (size,), "ell": (source.lmax + 1,), "quantile": (levels.size,)}
+    summaries = {f"{name}_{suffix}": dims for name in names for suffix, dims in _SUMMARIES.items()}
+    for name, dims in (summaries | _PER_DEGREE).items():
+        found[name] = entry(total, name, {dim: sizes[dim] for dim in dims}, np.float64)
     found["relative_error"] = apply(
         _relative_error, found["discrepancy_mean"], found["cl_observed"], core=["lam"]
     )
-    if isinstance(source.fields, Gaussian):
-        found |= _exact(source.fields.cl, rule, lam)
-    if epsilon is not None:
-        found |= _theorem(source, rule, epsilon)
-    found["lam"] = xr.Variable("lam", lam)
-    found |= extension.record(source, recipe, rule.beta, in_passing=not done)
-    attrs = {
-        "kind": "error study",
-        "method": rule.method,
-        "realizations": source.count,
-        "lmax": source.lmax,
-        "recipe": recipe,
-    }
-    return variables.result(found, source.labels, **attrs, **source.attrs).assign_coords(
-        quantile=levels
-    )
+    return found
+
+
+def _dtype(name: str) -> Any:
+    return shrink.SUMMARY[name] if name in _PER_REALIZATION else np.float64
 
 
 def _relative_error(discrepancy: np.ndarray, cl: np.ndarray) -> np.ndarray:
     return np.sqrt(shrink.divide(discrepancy, np.sum(shrink.modes(cl.size) * cl)))
 
 
-def _batches(source: Source, start: int, rule: _Rule, lam: np.ndarray) -> xr.Variable:
-    """For each batch of realizations, a block that is the dict of `_sweep`."""
-    options: dict[str, Any] = {"name": "sweep", "role": Role.SUMMARY, "dtype": object, "lam": lam}
-    options["method"], beta = rule.method, rule.beta
+def _states(
+    source: Source, rule: _Rule, lam: np.ndarray, nside: int | None, span: range
+) -> xr.Variable:
+    """For each batch of these realizations, a block that is the dict of `_sweep`."""
+    options: dict[str, Any] = {"name": "sweep", "dtype": object, "lam": lam, "method": rule.method}
     if isinstance(source.fields, Gaussian):
-        numbers, cl = source.numbers(start, source.lmax + 1), shared(source.fields.cl)
-        return apply(_sweep_drawn, numbers, cl, shared(beta), seed=source.fields.seed, **options)
-    norms = merged(as_norms(source.alm(start))[0])
-    norms = chunked(norms, {"realization": min(max(norms.chunksizes["realization"]), SKETCH)})
-    return apply(_sweep_given, norms, shared(beta), **options)
+        # Each realization costs its norms or, with maps, a synthesis for each λ.
+        batches = source.numbers(span, source.lmax + 1 if nside is None else 12 * nside**2)
+        inputs = [batches, shared(source.fields.cl), shared(rule.beta)]
+        states = apply(_sweep_drawn, *inputs, seed=source.fields.seed, **options)
+    else:
+        states = apply(_sweep_given, _norms(source, span), shared(rule.beta), **options)
+    if nside is None:
+        return states
+    errors = _map_errors(source.alm(span.start, span.stop), rule, lam, nside)
+    return apply(_with_map_errors, states, *errors, dtype=object)
+
+
+def _norms(source: Source, span: range) -> xr.Variable:
+    norms = merged(as_norms(source.alm(span.start, span.stop))[0])
+    longest = min(max(norms.chunksizes["realization"]), SKETCH)
+    return in_batches(chunked(norms, {"realization": longest}), "realization")
 
 
 def _runs(count: int, degrees: int) -> Iterable[slice]:
@@ -202,13 +238,13 @@ def _runs(count: int, degrees: int) -> Iterable[slice]:
 
 def _sweep_drawn(
     numbers: np.ndarray, cl: np.ndarray, beta: np.ndarray, seed: int, **how: Any
-) -> Sums:
+) -> State:
     sky, typical = Gaussian(cl, seed), np.sqrt(shrink.modes(cl.size) * cl) / beta
     blocks = (sky.norms(numbers[run]) for run in _runs(numbers.size, cl.size))
     return _sweep(blocks, beta, typical=typical, **how)
 
 
-def _sweep_given(norms: np.ndarray, beta: np.ndarray, **how: Any) -> Sums:
+def _sweep_given(norms: np.ndarray, beta: np.ndarray, **how: Any) -> State:
     return _sweep((norms[run] for run in _runs(*norms.shape)), beta, **how)
 
 
@@ -218,61 +254,80 @@ def _sweep(
     lam: np.ndarray,
     method: str,
     typical: np.ndarray | None = None,
-) -> Sums:
+) -> State:
     """Each realization's results, and sums over the realizations for each degree."""
     ascending, position = np.unique(lam, return_inverse=True)
-    records = []
+    records, firsts = [], []
     binned, power = np.zeros((4, ascending.size + 1, beta.size)), np.zeros(beta.size)
     for norms in blocks:
         sweep = shrink.Sweep(norms, beta, ascending, method, typical)
         records.append(sweep.by_field().summary(ascending))
         sweep.add_by_degree(binned)
         power += np.einsum("ij,ij->j", norms, norms)
+        firsts.append(norms[0].copy())
     survivals, energy = sweep.degree_totals(binned)
     count = shrink.modes(beta.size)
-    return {
+    rows = {
         name: np.concatenate([r[name] for r in records])[:, position] for name in _PER_REALIZATION
-    } | {
+    }
+    sums = {
         "survival": survivals[position],
         "cl_regularized": energy[position] / count,
         "cl_observed": power / count,
     }
+    return {**rows, "summaries": _summarised(rows), "sums": sums, "norm_first": firsts[0]}
 
 
-def _degree_sums(batch: Sums) -> Sums:
-    return {name: batch[name] for name in _PER_DEGREE}
-
-
-def _per_realization(batches: xr.Variable, name: str, size: int) -> xr.Variable:
-    return entry(batches, name, {"lam": (size,)}, shrink.SUMMARY[name])
-
-
-def _map_errors(
-    alm: xr.DataArray, rule: _Rule, lam: np.ndarray, nside: int
-) -> dict[str, xr.Variable]:
+def _map_errors(alm: xr.DataArray, rule: _Rule, lam: np.ndarray, nside: int) -> list[xr.Variable]:
     fit = regularize(alm, lam=lam, beta=rule.beta, method=rule.method, scale="norm")
     errors = map_errors(sampled(alm, nside), fit)
+    return [xr.Variable(("realization", PART), errors[name].data) for name in _ON_MAPS]
+
+
+def _with_map_errors(state: State, *errors: np.ndarray) -> State:
+    rows = dict(zip(_ON_MAPS, errors, strict=True))
+    return {**state, **rows, "summaries": state["summaries"] | _summarised(rows)}
+
+
+def _summarised(rows: Mapping[str, np.ndarray]) -> State:
+    columns = {name: np.ascontiguousarray(each.T, np.float64) for name, each in rows.items()}
+    return {name: Summary.of(each)._asdict() for name, each in columns.items()}
+
+
+def _earlier_states(rows: Mapping[str, xr.Variable]) -> xr.Variable:
+    """Return the summaries of a study's values, a batch at a time. It does not store sketches."""
+    blocks = [chunked(each, {"realization": SKETCH, "lam": -1}).data for each in rows.values()]
+    inputs = [xr.Variable(("realization", PART), each) for each in blocks]
+    return apply(_summarised_as, *inputs, dtype=object, names=list(rows))
+
+
+def _summarised_as(*rows: np.ndarray, names: Sequence[str]) -> State:
+    return _summarised(dict(zip(names, rows, strict=True)))
+
+
+def _merged(left: State, right: State) -> State:
+    pairs = {name: (Summary(**each), Summary(**right[name])) for name, each in left.items()}
+    return {name: first.merged(second)._asdict() for name, (first, second) in pairs.items()}
+
+
+def _combine(left: State, right: State) -> State:
     return {
-        str(name): chunked(each.variable, {"realization": SKETCH, "lam": -1})
-        for name, each in errors.items()
+        "summaries": _merged(left["summaries"], right["summaries"]),
+        "sums": ensembles.added(left["sums"], right["sums"]),
+        "norm_first": left["norm_first"],
     }
 
 
-def _summaries(found: dict[str, xr.Variable], levels: np.ndarray) -> dict[str, xr.Variable]:
-    out = {}
-    for name, values in found.items():
-        table = tree(values, _summarise, Summary.merge, partial(Summary.table, levels=levels))
-        row = {"lam": (values.sizes["lam"],)}
-        out[f"{name}_mean"] = entry(table, 0, row, np.float64)
-        out[f"{name}_stderr"] = entry(table, 1, row, np.float64)
-        out[f"{name}_quantile"] = entry(
-            table, slice(2, None), {"quantile": (levels.size,), **row}, np.float64
-        )
-    return out
-
-
-def _summarise(values: np.ndarray) -> Summary:
-    return Summary.of(np.ascontiguousarray(values.T, np.float64))
+def _finish(state: State, earlier: State | None = None, *, before: Sums, levels: Any) -> Sums:
+    """`earlier` has the summaries of the study that is extended, and `before` its means."""
+    summaries = _merged(earlier, state["summaries"]) if earlier else state["summaries"]
+    count, done = (each["gamma"]["total"] if each else 0 for each in (summaries, earlier))
+    found = ensembles.as_means(count, before, done, state["sums"])
+    for name, each in summaries.items():
+        mean, stderr, *quantiles = Summary(**each).table(levels)
+        found |= {f"{name}_mean": mean, f"{name}_stderr": stderr}
+        found[f"{name}_quantile"] = np.array(quantiles)
+    return found
 
 
 def _exact(cl: np.ndarray, rule: _Rule, lam: np.ndarray) -> dict[str, xr.Variable]:
@@ -303,19 +358,35 @@ def _gaussian_limits(cl: np.ndarray, rule: _Rule, epsilon: float) -> tuple[int, 
     return ell_star, bound, expectations.largest_lam(cl, rule.beta, epsilon, rule.method)
 
 
-def _theorem(source: Source, rule: _Rule, epsilon: float) -> dict[str, xr.Variable]:
+def _for_theorem(source: Source, rule: _Rule, epsilon: float) -> Reduction:
+    """Return the errors at the theorem's two λ or, where the skies decide those, all the norms."""
+    everything = range(source.count)
+    if isinstance(source.fields, Gaussian):
+        lam = np.minimum(_gaussian_limits(source.fields.cl, rule, epsilon)[1:], 1e150)
+        states = apply(_discrepancies, _states(source, rule, lam, None, everything), dtype=object)
+        return Reduction(states, ensembles.added)
+    Budget.current().require("The error theorem", 100 * source.count * (source.lmax + 1), 1)
+    states = apply(_as_rows, _norms(source, everything), dtype=object)
+    return Reduction(states, ensembles.added, kept={"norms": 8 * (source.lmax + 1)})
+
+
+def _discrepancies(state: State) -> State:
+    return {"sum": state["discrepancy"].sum(0)}
+
+
+def _as_rows(norms: np.ndarray) -> State:
+    return {"norms": norms}
+
+
+def _theorem(source: Source, rule: _Rule, epsilon: float, folded: Folded) -> dict[str, xr.Variable]:
     """The theorem's ℓ* and bound, the largest λ that meets ε, and the measured errors at both."""
     if isinstance(source.fields, Gaussian):
-        limits = _gaussian_limits(source.fields.cl, rule, epsilon)
-        lam = np.minimum(limits[1:], 1e150)
-        errors = np.sqrt(
-            _per_realization(_batches(source, 0, rule, lam), "discrepancy", 2).data.mean(0)
-        )
-        values: Any = [*limits, *errors]
+        sums = entry(folded.result, "sum", {PART: (2,)}, np.float64)
+        errors = np.sqrt(sums.data / source.count)
+        values: Any = [*_gaussian_limits(source.fields.cl, rule, epsilon), *errors]
     else:
-        Budget.current().require("The error theorem", 100 * source.count * (source.lmax + 1), 1)
-        pooled = chunked(merged(as_norms(source.alm())[0]), {"realization": -1})
-        pooled = xr.Variable((PART, "ell"), pooled.data)
+        norms = folded.kept("norms", {"ell": source.lmax + 1}, np.float64)
+        pooled = xr.Variable((PART, "ell"), chunked(norms, {"realization": -1}).data)
         table = apply(_theorem_of_ensemble, pooled, dtype=object, epsilon=epsilon, **rule._asdict())
         values = [
             entry(table, i, (), np.float64 if i else np.int64).data for i in range(len(_THEOREM))

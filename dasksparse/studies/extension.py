@@ -1,18 +1,25 @@
 """Extending a study: what it records of itself, and the checks before its work is reused.
 
+As when a job resumes, the recipe must be the same, and some recorded skies are measured again.
 The record is in variables, which follow a study through `sel` and `concat` as attrs do not.
 """
 
 import hashlib
 import os
-from collections.abc import Hashable, Mapping, Sequence
+import sys
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from dasksparse import model
 from dasksparse.errors import DasksparseError
+from dasksparse.graph.chunking import chunked
+from dasksparse.graph.code import Reader
+from dasksparse.graph.recipes import digest
 from dasksparse.kernels.random_fields.draws import Gaussian
+from dasksparse.kernels.statistics import witness
 from dasksparse.ops import matching
 from dasksparse.studies.ensembles import Source, Sums, files_of
 
@@ -24,26 +31,85 @@ _OTHER_FILES = (
     "The study to extend was made from other files, or with other parameters. The files that it "
     "has must come first, in the same order, so give new ones names that sort after them."
 )
+_OTHER_VALUES = (
+    "The study to extend has other values for its first or its last skies than these give. So the "
+    "skies, the options or the code were not these. Give the same ones, or start anew."
+)
+# The anomaly study's values are in single precision, and their last digits depend on the batch.
+_SINGLE_PRECISION = 1e-4
+PROBE = "probe"
 _PARTIAL = "The study to extend must be one whole study, but {}. Give it as it was made."
 
 
 def record(
-    source: Source, recipe: str, beta: np.ndarray | None, *, in_passing: bool = False
+    source: Source, recipe: str, beta: np.ndarray | None, norm_first: xr.Variable | None = None
 ) -> dict[str, xr.Variable]:
-    """The variables by which `resumed` knows a study. See `Source.first_norms` for `in_passing`."""
-    files = _file_names(source.labels.coords, source.count)
+    """The variables by which `resumed` knows a study. A fold may give `norm_first` in passing."""
+    files = file_names(source.labels.coords, source.count)
     return {
-        **_by_degree(source, beta, in_passing),
+        **_by_degree(beta, source.first_norms() if norm_first is None else norm_first),
         "sample_size": xr.Variable((), source.count),
         "recipe_id": xr.Variable((), _recipe_id(source, recipe, source.count, files)),
     }
 
 
-def _by_degree(
-    source: Source, beta: np.ndarray | None, in_passing: bool = False
-) -> dict[str, xr.Variable]:
+def _by_degree(beta: np.ndarray | None, norm_first: xr.Variable) -> dict[str, xr.Variable]:
     weights = {} if beta is None else {"beta": xr.Variable("ell", beta)}
-    return {**weights, "norm_first": source.first_norms(in_passing)}
+    return {**weights, "norm_first": norm_first}
+
+
+def code_of(users: Any) -> str:
+    """Return a digest of the user's functions and options, after the name of this Python."""
+    return f"{sys.implementation.cache_tag}:{digest(Reader().facts(users))}"
+
+
+def check_code(study: xr.Dataset, code: str) -> None:
+    """Refuse a study with another `code_of`. Another Python has other instructions for the same."""
+    before = str(study.attrs.get("code", ""))
+    if before.partition(":")[0] == code.partition(":")[0] and before != code:
+        raise DasksparseError(
+            "The study to extend was made with other options or functions, or with other values of "
+            "the names that those use. Give the same ones, or start anew without extend."
+        )
+
+
+def as_variable(seen: np.ndarray) -> xr.Variable:
+    """Return a witness as a study stores it."""
+    attrs = {"long_name": "a summary of the first and the last skies, for extend"}
+    return xr.Variable(PROBE, seen.ravel(), attrs)
+
+
+def check_witness(study: xr.Dataset, measure: Callable[[], np.ndarray]) -> None:
+    """Refuse a study unless `measure` gives the witness that it has stored."""
+    recorded = means(study, {"witness": (PROBE,)})["witness"]
+    if recorded.size % witness.SIZE or not witness.confirms(
+        recorded.reshape(-1, witness.SIZE), measure
+    ):
+        raise DasksparseError(_OTHER_VALUES)
+
+
+def check_rows(
+    study: xr.Dataset, dims: Mapping[str, Sequence[Hashable]], measure: Callable[[int], Sums]
+) -> None:
+    """Refuse a study unless `measure(position)` gives its first and its last realization's rows."""
+    ends = [0, sample_size(study) - 1]
+    recorded = {name: each[ends].values for name, each in kept(study, dims).items()}
+
+    def fresh() -> np.ndarray:
+        rows = [measure(position) for position in ends]
+        return witness.of({name: [*np.vstack([row[name] for row in rows]).T] for name in dims})
+
+    columns = witness.of({name: [*each.T] for name, each in recorded.items()})
+    if not witness.confirms(columns, fresh, _SINGLE_PRECISION):
+        raise DasksparseError(_OTHER_VALUES)
+
+
+def appended(study: xr.Dataset, name: str, rows: xr.Variable) -> xr.Variable:
+    """Return the study's values for each realization, followed by these."""
+    dim, old = rows.dims[0], kept(study, {name: rows.dims})[name]
+    length = model.chunk_shape(old.sizes, old.dtype.itemsize)[0]
+    old = chunked(old, {**dict.fromkeys(old.dims, -1), dim: length})
+    return xr.Variable.concat([old, rows], dim)
 
 
 def sample_size(study: xr.Dataset) -> int:
@@ -56,7 +122,7 @@ def resumed(
     """The study to extend in the order of `source` and `axes`, and its number of realizations."""
     if study is None:
         return None, 0
-    done = _checked_size(study, source, recipe)
+    done = _size_if_same(study, source, recipe)
     axes = {**axes, "ell": np.arange(source.lmax + 1)}
     if "realization" in study.dims:
         axes["realization"] = _numbers(source, done)
@@ -67,7 +133,7 @@ def resumed(
             )
         if dim in study.coords:
             study = matching.selected("The study to extend", study, dim, xr.Variable(dim, labels))
-    ours = _by_degree(source, beta)
+    ours = _by_degree(beta, source.first_norms())
     theirs = kept(study, dict.fromkeys(ours, ("ell",)))
     differ = [n for n in ours if not np.allclose(theirs[n], ours[n], rtol=1e-9, atol=0)]
     if differ == ["norm_first"] and _has_leak(study, np.asarray(ours["norm_first"])):
@@ -83,7 +149,7 @@ def _has_leak(study: xr.Dataset, norms: np.ndarray) -> bool:
     return "recipe_id" not in study and bool(same and norms[0] > norms[1:].max(initial=0))
 
 
-def _checked_size(study: Any, source: Source, recipe: str) -> int:
+def _size_if_same(study: Any, source: Source, recipe: str) -> int:
     if not isinstance(study, xr.Dataset):
         raise DasksparseError(_OTHER)
     recorded = "recipe_id" in study
@@ -91,26 +157,33 @@ def _checked_size(study: Any, source: Source, recipe: str) -> int:
         kept(study, {"recipe_id": (), "sample_size": ()})
     elif study.attrs.get("recipe") != recipe:  # Older stores have it there alone.
         raise DasksparseError(_OTHER)
-    done = sample_size(study)
-    if source.count <= done:
-        raise DasksparseError(
-            f"The study has {done:,} realizations already. To extend it, ask for more than "
-            f"that in all, not {source.count:,}."
-        )
-    files = _file_names(source.labels.coords, done)
+    done = checked_size(study, source.count)
+    files = file_names(source.labels.coords, done)
     if recorded:
         same = bool(study["recipe_id"] == _recipe_id(source, recipe, done, files))
     else:  # An older study may name its files, and may have been sorted since.
-        theirs = _file_names(study.coords, done)
+        theirs = file_names(study.coords, done)
         same = not files or not theirs or sorted(theirs) == sorted(files)
     if not same:
         raise DasksparseError(_OTHER_FILES if files else _OTHER)
     return done
 
 
-def _file_names(coords: Mapping[Any, Any] | None, count: int) -> list[str]:
+def checked_size(study: xr.Dataset, count: int) -> int:
+    """Return the realizations that a study has, which must be fewer than `count`."""
+    if count <= (done := sample_size(study)):
+        raise DasksparseError(
+            f"The study has {done:,} realizations already. To extend it, ask for more than "
+            f"that in all, not {count:,}."
+        )
+    return done
+
+
+def file_names(
+    coords: Mapping[Any, Any] | None, count: int, dim: Hashable = "realization"
+) -> list[str]:
     """The files of the first realizations, if any, without their common folder, which may move."""
-    paths = list(map(str, files_of(coords)[:count]))
+    paths = list(map(str, files_of(coords, dim)[:count]))
     start = os.path.commonprefix(paths).rfind("/") + 1  # noqa: RUF071 (commonpath refuses URLs)
     return [path[start:] for path in paths]
 

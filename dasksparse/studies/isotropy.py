@@ -1,6 +1,6 @@
 """The isotropy study: does a method keep the law of the field invariant? (section 4)"""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -11,17 +11,21 @@ from dasksparse import checks, model, quantities, variables
 from dasksparse.errors import DasksparseError, warn
 from dasksparse.graph import sizing
 from dasksparse.graph.arguments import alm_blocks
-from dasksparse.graph.blocks import apply, entry, shared
-from dasksparse.graph.steps import Role
-from dasksparse.graph.trees import tree
+from dasksparse.graph.blocks import apply, entry, in_batches, shared
+from dasksparse.graph.eager import values_of
+from dasksparse.graph.folds import Folded, Reduction
+from dasksparse.graph.nodes import State
+from dasksparse.graph.steps import power_of_two
 from dasksparse.kernels.isotropy import rayleigh, six_points
 from dasksparse.kernels.random_fields.draws import Gaussian
+from dasksparse.kernels.statistics import witness
 from dasksparse.kernels.transforms import real
 from dasksparse.ops import parameters, regularization
 from dasksparse.ops.norms import checked_degrees
 from dasksparse.runtime.budget import Budget
 from dasksparse.studies import ensembles, extension
-from dasksparse.studies.ensembles import Source, Sums
+from dasksparse.studies.ensembles import Declared, Source, Sums
+from dasksparse.studies.extension import PROBE
 from dasksparse.studies.verdicts import SKY_AXES
 
 METHODS = (*regularization.METHODS, "none")
@@ -62,7 +66,7 @@ _AXES: dict[str, Any] = {
     "other_comparison": _COMPARISONS,
 }
 # The dimensions of one field's study.
-DIMS = (*_AXES, *SKY_AXES, "ell", "m")
+DIMS = (*_AXES, *SKY_AXES, "ell", "m", PROBE)
 
 
 def isotropy_study(
@@ -128,7 +132,7 @@ def isotropy_study(
     threshold = checks.number("lam", 0.0 if lam is None else lam)
     seed = ensembles.seed_for(source, seed, extend)
 
-    def study(fields: Any, weights: Any, earlier: xr.Dataset | None) -> xr.Dataset:
+    def study(fields: Any, weights: Any, earlier: xr.Dataset | None) -> Declared:
         ensemble = Source.of(fields, realizations, seed, lmax, beam, noise)
         if ensemble.count < _MIN_REALIZATIONS:
             raise DasksparseError(
@@ -161,20 +165,43 @@ def _study(
     method: str,
     test_lmax: int | None,
     earlier: xr.Dataset | None,
-) -> xr.Dataset:
+) -> Declared:
     recipe = source.recipe("isotropy", lam, beta, method)
     seen_whole = "test_lmax" in getattr(earlier, "variables", ())
     axes = _AXES | (SKY_AXES if seen_whole else {}) | {"m": np.arange(source.lmax + 1)}
     earlier, done = extension.resumed(earlier, source, recipe, beta, axes)
-    if not seen_whole:  # Older studies hold the six points alone, so their skies are taken again.
+    band = _band(test_lmax, source.lmax, earlier if seen_whole else None)
+    # Older studies hold the six points alone, or cannot show that a given ensemble is theirs.
+    is_known = isinstance(source.fields, Gaussian) or "witness" in getattr(earlier, "variables", ())
+    if not (seen_whole and is_known):
         earlier, done = None, 0
-    band = _band(test_lmax, source.lmax, earlier)
-    batches = _batches(source, done, beta, lam=lam, method=method, test_lmax=band)
-    finish = partial(_finish, source.count, extension.means(earlier, _MEANS), done)
-    total = tree(batches, dict, ensembles.add_sums, finish)
-    found = {"lam": xr.Variable((), lam), "test_lmax": xr.Variable((), band)}
-    found |= extension.record(source, recipe, beta, in_passing=not done)
-    return _labelled(total, found, source, method, recipe)
+    states = partial(_states, source, beta, lam=lam, method=method, test_lmax=band)
+    first = None if earlier is None else _checked_ends(earlier, states)[0]
+    finish = partial(_finish, source.count, extension.means(earlier, _MEANS), done, first)
+
+    def conclude(folded: Sequence[Folded]) -> xr.Dataset:
+        total = folded[0].result
+        norms = entry(total, "norm_first", {"ell": (source.lmax + 1,)}, np.float64)
+        found = {"lam": xr.Variable((), lam), "test_lmax": xr.Variable((), band)}
+        found |= extension.record(source, recipe, beta, None if done else norms)
+        found["witness"] = entry(total, "witness", {PROBE: (2 * witness.SIZE,)}, np.float64)
+        return _labelled(total, found, source, method, recipe)
+
+    return Declared([Reduction(states(range(done, source.count)), _combine, finish)], conclude)
+
+
+def _checked_ends(study: xr.Dataset, states: Callable[[range], xr.Variable]) -> np.ndarray:
+    """Return the witnesses of a study's first and last skies, which must be those that it has."""
+    last = extension.sample_size(study) - 1
+
+    def measure() -> np.ndarray:
+        ends = values_of([states(range(at, at + 1)) for at in (0, last)])
+        return np.concatenate([state["first"] for state in ends])
+
+    if "witness" not in study:
+        return measure()
+    extension.check_witness(study, measure)
+    return study["witness"].values.reshape(2, -1)
 
 
 def _labelled(
@@ -196,33 +223,52 @@ def _labelled(
     return study.drop_dims("realization", errors="ignore").assign_coords(coords)
 
 
-def _batches(source: Source, start: int, beta: np.ndarray, **how: Any) -> xr.Variable:
+def _states(source: Source, beta: np.ndarray, span: range, **how: Any) -> xr.Variable:
     held = 5 * sizing.alm_bytes(source.lmax) + rayleigh.working_bytes(how["test_lmax"])
     Budget.current().require("An isotropy study holds whole fields, so it", held)
-    options: dict[str, Any] = {"name": "isotropy", "role": Role.SUMMARY, "dtype": object, **how}
+    options: dict[str, Any] = {"name": "isotropy", "dtype": object, **how}
     if isinstance(source.fields, Gaussian):
-        numbers, cl = source.numbers(start, (source.lmax + 1) ** 2), shared(source.fields.cl)
-        return apply(_sums_drawn, numbers, cl, shared(beta), seed=source.fields.seed, **options)
-    return apply(_sums_given, alm_blocks(source.alm(start))[0], shared(beta), **options)
+        numbers, cl = source.numbers(span, (source.lmax + 1) ** 2), shared(source.fields.cl)
+        return apply(_of_drawn, numbers, cl, shared(beta), seed=source.fields.seed, **options)
+    tiles = in_batches(alm_blocks(source.alm(span.start, span.stop))[0], "realization")
+    return apply(_of_given, tiles, shared(beta), **options)
 
 
 def _runs(count: int, degrees: int) -> Iterator[slice]:
     """Realizations a few at a time, so that the working arrays stay in cache."""
     size = max(min(2**19 // degrees**2, 512), 1)
-    return ensembles.runs(count, ensembles.power_of_two(size))
+    return ensembles.runs(count, power_of_two(size))
 
 
-def _sums_drawn(
+def _of_drawn(
     numbers: np.ndarray, cl: np.ndarray, beta: np.ndarray, seed: int, **how: Any
-) -> Sums:
+) -> State:
     sky = Gaussian(cl, seed)
-    blocks = (sky.coefficients(numbers[run]) for run in _runs(numbers.size, cl.size))
-    return six_points.batch_sums(blocks, beta, **how)
+    return _state((sky.coefficients(numbers[r]) for r in _runs(numbers.size, cl.size)), beta, **how)
 
 
-def _sums_given(alm: np.ndarray, beta: np.ndarray, **how: Any) -> Sums:
+def _of_given(alm: np.ndarray, beta: np.ndarray, **how: Any) -> State:
     blocks = (_finite(real.from_complex(alm[run])) for run in _runs(*alm.shape[:2]))
-    return six_points.batch_sums(blocks, beta, **how)
+    return _state(blocks, beta, **how)
+
+
+def _state(blocks: Iterable[np.ndarray], beta: np.ndarray, **how: Any) -> State:
+    """Return the sums over these skies, and what an extension knows the first and the last by."""
+    ends: dict[str, np.ndarray] = {}
+
+    def noting_ends() -> Iterator[np.ndarray]:
+        for values in blocks:
+            ends.setdefault("first", values[0].copy())
+            ends["last"] = values[-1].copy()
+            yield values
+
+    state: State = {"sums": six_points.batch_sums(noting_ends(), beta, **how)}
+    state["norm_first"] = np.sqrt(real.power(ends["first"][None])[0])
+    return state | {end: witness.of(values) for end, values in ends.items()}
+
+
+def _combine(left: State, right: State) -> State:
+    return left | {"sums": ensembles.added(left["sums"], right["sums"]), "last": right["last"]}
 
 
 def _finite(values: np.ndarray) -> np.ndarray:
@@ -230,6 +276,9 @@ def _finite(values: np.ndarray) -> np.ndarray:
     return values
 
 
-def _finish(count: int, earlier: Sums, done: int, sums: Sums) -> Sums:
-    means = ensembles.as_means(count, earlier, done, sums)
-    return means | six_points.conclusions(means, count)
+def _finish(count: int, earlier: Sums, done: int, first: Any, state: State) -> Sums:
+    """`earlier` has the means of the first `done` skies, and `first` the witness of the first."""
+    means = ensembles.as_means(count, earlier, done, state["sums"])
+    seen = np.append(state["first"] if first is None else first, state["last"])
+    record = {"witness": seen, "norm_first": state["norm_first"]}
+    return means | six_points.conclusions(means, count) | record

@@ -90,7 +90,7 @@ def simulate(
     """
     checks.choice("distribution", distribution, DISTRIBUTIONS)
     lmax = _checked_lmax(cl, lmax, nside)
-    seed, numbers = checked_seed(seed), _numbers(realizations)
+    seed, numbers = checked_seed(seed), numbers_of(realizations)
     size, labels = lmax + 1, ensemble_labels(cl, numbers)
     chunk = model.chunk_shape({"realization": numbers.size, "ell": size, "m": size}, 16)[0]
     if numbers.size // chunk * len(tile_chunks(size - 1)) ** 2 > model.MAX_CHUNKS:
@@ -148,7 +148,7 @@ def ensemble_labels(cl: Any, numbers: np.ndarray) -> Labels:
     return Labels(("realization",), {"realization": xr.Variable("realization", numbers)}, units)
 
 
-def _numbers(realizations: Any) -> np.ndarray:
+def numbers_of(realizations: Any) -> np.ndarray:
     if not isinstance(realizations, range) and np.ndim(realizations) == 0:
         return np.arange(checked_count(realizations))
     checked_count(len(realizations))

@@ -1,85 +1,72 @@
 """Write maps and coefficients as HEALPix FITS files, a chunk at a time."""
 
-from collections.abc import Callable, Iterator, Sequence
-from pathlib import Path
+import os
+from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from dasksparse import checks, model
 from dasksparse.errors import DasksparseError, warn
-from dasksparse.formats.fits.draft import Draft, explaining_errors, local, workspace
+from dasksparse.formats.file_job import FileJob, explaining_errors
+from dasksparse.formats.fits import draft, rows
 from dasksparse.formats.fits.names import paths_for, warn_of_braces
-from dasksparse.formats.fits.rows import Output, alm_writes, map_writes
 from dasksparse.formats.fits.skeletons import skeletons_for
 from dasksparse.graph import arguments
-from dasksparse.graph.layers import Graph
+from dasksparse.jobs import runner
+from dasksparse.jobs.job import StaleError
+from dasksparse.jobs.outputs import Output
+from dasksparse.jobs.plan import outline
 from dasksparse.model import Labels
-from dasksparse.runtime.budget import Budget, configure
-from dasksparse.runtime.execute import execute
-from dasksparse.runtime.worker_checks import check_visible
 from dasksparse.store import outputs
 
 _MAX_FIELDS = 999
 # The dimension of the files, where there is just one.
 _ONE_FILE = "_file"
-# For each thread. The files of a batch get their names together, when all of them are complete.
-_BLOCKS_IN_BATCH = 16
 
 
-def build_and_export(
-    build: Callable[[], Any],
-    path: Any,
-    *,
-    overwrite: bool = False,
-    dtype: Any = None,
-    inputs: Sequence[str] = (),
-) -> Any:
-    """Export what `build` returns, with its scratch files among the export's own, and return it.
-
-    No file takes the place of one of `inputs`.
-    """
-    with workspace(path, overwrite=overwrite) as folder:
-        with configure(scratch=folder):
-            obj = build()
-        array, paths = _exportable(obj, path)
-        _check_free(paths, overwrite, inputs)
-        real = _precision(dtype, array)
-        files = _outputs(array, paths, folder, real)
-        writes = (map_writes if "cells" in array.dims else alm_writes)(array, files, real)
-        graph = Graph.of(writes.data).fused([writes.data.name])
-        check_visible([str(folder)])
-        for batch, keys in _batches(writes, files):
-            with explaining_errors(path):
-                for file in batch:
-                    file.skeleton.create(file.draft.path)
-                execute(graph.needed(keys), keys)
-            for file in batch:
-                file.draft.publish(overwrite=overwrite)
-    return obj
+def write(obj: Any, path: Any, job: FileJob, dtype: Any = None, inputs: Sequence[str] = ()) -> None:
+    """Write what the job has not written yet, and name the files. None replaces one of `inputs`."""
+    output, paths, skeletons = _laid_out(obj, path, job, dtype, inputs, job.drafts)
+    if not job.is_publishing:
+        os.makedirs(job.drafts, exist_ok=True)
+        runner.run({"rows": output}, job)
+        job.start_publishing()
+    elif job.has_other_contents:
+        raise StaleError(job.CONTENTS)
+    for number, (name, skeleton) in enumerate(zip(paths, skeletons, strict=True)):
+        if (whole := draft.path_of(job.whole_drafts, number)).exists():
+            job.check_free(name)
+            with explaining_errors(name):
+                draft.publish(whole, skeleton, name)
 
 
 def estimate(
-    obj: Any, path: Any, *, overwrite: bool, dtype: Any, inputs: Sequence[str]
+    obj: Any, path: Any, job: FileJob, dtype: Any, inputs: Sequence[str]
 ) -> dict[str, Any]:
-    """The files and bytes that an export would write, or its refusal."""
-    outputs.check_file_free(local(path), overwrite=overwrite)
+    """The parts, files and bytes that an export would write, or its refusal."""
+    output, paths, skeletons = _laid_out(obj, path, job, dtype, inputs, "")
+    size = sum(skeleton.size for skeleton in skeletons)
+    return {**outline({"rows": output}), "files": len(paths), "bytes": size}
+
+
+def _laid_out(
+    obj: Any, path: Any, job: FileJob, dtype: Any, inputs: Sequence[str], drafts: str
+) -> tuple[Output, list[str], list[Any]]:
+    """Return the rows to write, and the path and the skeleton of each file."""
     array, paths = _exportable(obj, path)
-    _check_free(paths, overwrite, inputs)
-    size = sum(each.size for each in skeletons_for(array, paths, _precision(dtype, array)).flat)
-    return {"parts": 1, "along": None, "part_size": None, "files": paths.size, "bytes": size}
-
-
-def _check_free(paths: xr.Variable, overwrite: bool, inputs: Sequence[str]) -> None:
-    outputs.check_none_is_input(paths.values.ravel().tolist(), inputs)
-    for each in paths.values.flat:
-        outputs.check_file_free(each, overwrite=overwrite)
+    names = paths.values.ravel().tolist()
+    outputs.check_none_is_input(names, inputs)
+    for name in [] if job.is_publishing else names:
+        job.check_free(name)
+    real = _precision(dtype, array)
+    skeletons = xr.Variable(paths.dims, skeletons_for(array, paths, real))
+    return rows.output_of(array, skeletons, real, drafts), names, skeletons.values.ravel().tolist()
 
 
 def _exportable(obj: Any, path: Any) -> tuple[xr.DataArray, xr.Variable]:
     """The map or coefficients along the dimensions of their paths and `field`, and those paths."""
-    obj = _map_or_coefficients(obj)
+    obj = map_or_coefficients(obj)
     arguments.check_not_empty(obj)
     paths = paths_for(obj, path)
     for dim in set(obj.dims) - {"field", *paths.dims, *model.CORE_DIMS}:
@@ -110,7 +97,7 @@ def _doubt_order(fields: list[Any]) -> None:
             )
 
 
-def _map_or_coefficients(obj: Any) -> xr.DataArray:
+def map_or_coefficients(obj: Any) -> xr.DataArray:
     if isinstance(obj, xr.Dataset) and ("map" in obj) != ("alm" in obj):
         obj = obj["map" if "map" in obj else "alm"]
     if isinstance(obj, xr.DataArray) and ("cells" in obj.dims or "m" in (*obj.coords, *obj.dims)):
@@ -122,23 +109,3 @@ def _precision(dtype: Any, array: xr.DataArray) -> str:
     if dtype is None:
         return ">f4" if array.dtype.char == "f" else ">f8"
     return f">f{checks.precision(dtype).itemsize}"
-
-
-def _outputs(array: xr.DataArray, paths: xr.Variable, folder: Path, real: str) -> xr.Variable:
-    """An `Output` for each path."""
-    pairs = zip(paths.values.flat, skeletons_for(array, paths, real).flat, strict=True)
-    files = [
-        Output(Draft.of(folder, i, path), skeleton) for i, (path, skeleton) in enumerate(pairs)
-    ]
-    return xr.Variable(paths.dims, np.array(files, object).reshape(paths.shape))
-
-
-def _batches(writes: xr.Variable, files: xr.Variable) -> Iterator[tuple[list[Output], list[Any]]]:
-    """Runs of files along the first dimension, each with the keys of the tasks that fill it."""
-    budget, (first, *others) = Budget.current(), writes.data.numblocks
-    step = _BLOCKS_IN_BATCH * budget.slots * (budget.workers or 1)
-    edges = np.cumsum([0, *writes.data.chunks[0]])
-    for start in range(0, first, step):
-        stop = min(start + step, first)
-        keys = [(writes.data.name, start + i, *at) for i, *at in np.ndindex(stop - start, *others)]
-        yield files.values[edges[start] : edges[stop]].ravel().tolist(), keys

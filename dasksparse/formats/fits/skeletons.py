@@ -45,8 +45,9 @@ class Skeleton:
             size = starts[-1] + length + -length % BLOCK
         return cls(headers, starts, size)
 
-    def create(self, path: Path) -> None:
-        with open(path, "xb") as stream:
+    def complete(self, path: Path) -> None:
+        """Give a file that has its rows the headers and the padding."""
+        with open(path, "r+b") as stream:
             stream.truncate(self.size)
             for place, header in self.headers.items():
                 stream.seek(place)

@@ -1,18 +1,24 @@
 """Small results as CSV."""
 
 from collections import Counter
+from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from dasksparse import model
-from dasksparse.errors import DasksparseError
+from dasksparse.errors import DasksparseError, warn
 from dasksparse.formats.conventions import listed
+from dasksparse.formats.file_job import FileJob
 from dasksparse.formats.stored_spectra import by_field, is_spectrum
+from dasksparse.graph import steps
+from dasksparse.jobs import runner
 from dasksparse.runtime import files
-from dasksparse.store.outputs import check_file_free
+from dasksparse.runtime.worker_checks import UnseenError
+from dasksparse.store.writer import outputs_of
 
-_INTERNAL = [*model.ORDERING_MARKS, "recipe_id"]
+_INTERNAL = [*model.ORDERING_MARKS, "recipe_id", "witness"]
 
 
 def is_csv(path: Any) -> bool:
@@ -50,15 +56,41 @@ def _on_main_dims(result: xr.Dataset) -> xr.Dataset:
     return result.drop_dims(set(result.dims) - main - set(model.FIELDS))
 
 
-def write_csv(result: xr.Dataset, path: Any, *, overwrite: bool = False) -> xr.Dataset:
-    """Write one row for each entry of the result's dimensions, and return the result, computed."""
-    check_file_free(path, overwrite=overwrite)
-    result = result.compute()
+def write_csv(build: Callable[[], xr.Dataset], job: FileJob) -> xr.Dataset:
+    """Write a row for each entry of the table that `build` makes, and return it, computed."""
+    try:
+        with job:
+            return job.complete(lambda: _written(_computed(build(), job), job))
+    except UnseenError:
+        warn(f"The workers cannot see the folder of {job.output}, so this job cannot be resumed.")
+        return _written(build().compute(), job)
+
+
+def _computed(table: xr.Dataset, job: FileJob) -> xr.Dataset:
+    """Compute a table as a store is computed, into chunks in the job's workspace."""
+    lazy = [
+        n for n, v in table.variables.items() if v.chunks and v.size and v.dtype.kind in "biufc"
+    ]
+    arrays = xr.Dataset({str(i): table.variables[n].to_base_variable() for i, n in enumerate(lazy)})
+    outputs = outputs_of(arrays, job.drafts)
+    values = [np.empty(array.shape, array.dtype) for array in arrays.values()]
+    for (name, index), checksum in runner.run(outputs, job).items():
+        target: Any = outputs[name].target
+        values[int(name)][steps.window(target.blocks, index)] = target.array.read(index, checksum)
+    table = table.copy()
+    for key, array in zip(lazy, values, strict=True):
+        table.variables[key].data = array
+    job.check_lock()
+    return table.compute()
+
+
+def _written(result: xr.Dataset, job: FileJob) -> xr.Dataset:
     frames = _frames(_side_by_side(result))
     titles = list(dict.fromkeys(title for frame in frames for title in frame))
     titles.sort(key=lambda title: title not in result.dims)
     texts = [_text(frame.reindex(columns=titles), frame is frames[0]) for frame in frames]
-    files.put(files.resolve(path), [text.encode(errors="replace") for text in texts])
+    job.check_free(job.output)
+    files.put(job.output, [text.encode(errors="replace") for text in texts])
     return result
 
 

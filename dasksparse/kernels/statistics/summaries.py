@@ -25,12 +25,13 @@ class Summary(NamedTuple):
             sketch = sketch[..., (_middles() * count).astype(int)]
         return cls(count, mean, np.sum((values - mean[..., None]) ** 2, -1), sketch)
 
-    @classmethod
-    def merge(cls, parts: Sequence["Summary"]) -> "Summary":
-        count = sum(part.total for part in parts)
-        mean = np.sum([part.mean * (part.total / count) for part in parts], 0)
-        squares = np.sum([p.squares + p.total * (p.mean - mean) ** 2 for p in parts], 0)
-        return cls(count, mean, squares, _merge_sketches(parts, count))
+    def merged(self, other: "Summary") -> "Summary":
+        count = int(self.total + other.total)
+        step, share = other.mean - self.mean, other.total / count
+        squares = self.squares + other.squares + self.total * share * step**2
+        return Summary(
+            count, self.mean + share * step, squares, _merge_sketches([self, other], count)
+        )
 
     def table(self, levels: np.ndarray) -> np.ndarray:
         """The mean, its standard error and then the quantiles, along a new first axis."""
@@ -45,20 +46,19 @@ def _middles() -> np.ndarray:
 
 
 def _merge_sketches(parts: Sequence[Summary], count: int) -> np.ndarray:
+    values = np.concatenate([part.sketch for part in parts], -1)
+    if count <= SKETCH:
+        return np.sort(values)
+    if parts[0].total == parts[1].total >= SKETCH:  # As is usual: each entry stands for a pair.
+        values.sort()
+        return (values[..., 0::2] + values[..., 1::2]) / 2
     lengths = [part.sketch.shape[-1] for part in parts]
     shares = np.repeat([p.total / n for p, n in zip(parts, lengths, strict=True)], lengths)
-    out = np.empty((*parts[0].mean.shape, min(count, SKETCH)))
-    for column in np.ndindex(out.shape[:-1]):
-        values = np.concatenate([part.sketch[column] for part in parts])
-        out[column] = np.sort(values) if count <= SKETCH else _thinned(values, shares, count)
-    return out
+    return np.apply_along_axis(_thinned, -1, values, shares, count)
 
 
 def _thinned(values: np.ndarray, shares: np.ndarray, count: int) -> np.ndarray:
     """The sketch of values that each stand for a share of `count`."""
-    if shares.min() == shares.max():  # As is usual. A sort is far quicker than an argsort.
-        values, ranks = np.sort(values), (np.arange(values.size) + 0.5) * shares[0]
-    else:
-        order = np.argsort(values, kind="stable")  # This gains from the sorted runs.
-        values, ranks = values[order], np.cumsum(shares[order]) - shares[order] / 2
+    order = np.argsort(values, kind="stable")  # This gains from the sorted runs.
+    values, ranks = values[order], np.cumsum(shares[order]) - shares[order] / 2
     return np.interp(_middles() * count, ranks, values)

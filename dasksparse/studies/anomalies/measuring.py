@@ -4,18 +4,19 @@ The variance dipole compares each disc with the null's mean and variance there. 
 first REFERENCE_SKIES, whose discs wait for them. Any later sky is reduced to numbers at once.
 """
 
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
-from typing import Any
+from functools import reduce
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from dasksparse.graph.blocks import PART, apply, counting, entry
+from dasksparse.graph.blocks import PART, apply, counting, entry, in_batches
 from dasksparse.graph.chunking import chunked
-from dasksparse.graph.steps import Role
-from dasksparse.graph.trees import tree
+from dasksparse.graph.eager import values_of
+from dasksparse.graph.folds import Folded, Reduction, fold
+from dasksparse.graph.nodes import State
+from dasksparse.graph.steps import Role, power_of_two
 from dasksparse.kernels.anomalies import discs, large_angle
 from dasksparse.kernels.anomalies.measurement import DIPOLE, TWO_POINT, Design, Measured, Survey
 from dasksparse.kernels.random_fields.draws import Gaussian
@@ -31,9 +32,16 @@ REFERENCE_SKIES = 10_000
 _SAMPLE = 16
 
 _Found = dict[str, xr.Variable]
-_BLOCK_PIXELS, _FEWEST_BLOCKS, _MOST_BLOCKS = 2**24, 16, 4096
+_BLOCK_PIXELS, _FEWEST_BLOCKS = 2**24, 16
 _DISC_MOMENTS = ("disc_variance_mean", "disc_variance_std")
 _SIZES = {"angle": large_angle.ANGLES.size, "disc": discs.COUNT}
+
+
+class _Run(NamedTuple):
+    """Skies of the null that follow each other."""
+
+    values: xr.Variable  # (realization, statistic)
+    sums: xr.Variable  # one block, a state with the sums of their C(θ)
 
 
 @dataclass(frozen=True)
@@ -66,17 +74,26 @@ class Measuring:
         count = self.null.source.count
         first = min(count, REFERENCE_SKIES) if self.design.asks(DIPOLE) else 0
         # The dipoles of a smaller study are against a smaller reference.
-        if earlier is None or extension.sample_size(earlier) < first:
-            reference, runs = self._first_skies(first)
-            done, before = first, []
+        if earlier is not None and extension.sample_size(earlier) >= first:
+            reference, runs = self.reference_in(earlier), [self._run_of(earlier)]
         else:
-            reference, runs = self.reference_in(earlier), []
-            done, before = extension.sample_size(earlier), [self._as_run(earlier)]
-        runs += [_run(self._blocks(*span, reference)) for span in _later_spans(done, count)]
-        total = apply(_total, *runs, dtype=object, before=before)
-        null = entry(total, "values", {"realization": (count,), **self._statistics}, np.float64)
+            reference, runs = self._first_skies(first)
+        if (done := sum(run.values.shape[0] for run in runs)) < count:
+            (later,) = fold(self._reduction(done, count, reference))
+            runs.append(_Run(self._values(later), later.result))
+        null = xr.Variable.concat([run.values for run in runs], "realization")
+        total = apply(_correlation_moments, *(run.sums for run in runs), dtype=object)
         curves = _mean_and_std(total, "correlation", "angle")
+        null = chunked(null, {"realization": -1})
         return {"null": null, **reference, **(curves if self.design.asks(*TWO_POINT) else {})}
+
+    def of_member(self, study: xr.Dataset, position: int) -> Sums:
+        """Measure one sky of the null now, as `study` did."""
+        reference, states = self.reference_in(study), self._states(position, position + 1, {})
+        first = min(extension.sample_size(study), REFERENCE_SKIES)
+        among = first if position < first else None
+        inputs = (states, self.survey, *_discs_in(reference))
+        return {"null": values_of([apply(_member, *inputs, dtype=object, among=among)])[0]}
 
     def of_observed(self, reference: _Found) -> _Found:
         pixels = self._treated(self.observed.pixels)
@@ -110,61 +127,70 @@ class Measuring:
             return pixels
         return self.treatment.of_maps(pixels, self.observed, self.design)
 
-    def _blocks(self, start: int, stop: int, reference: _Found) -> xr.Variable:
-        """What `_reduced` makes of these realizations."""
+    def _states(self, start: int, stop: int, reference: _Found) -> xr.Variable:
+        """What `_reduced` makes of each batch of these realizations."""
         source, others = self.null.source, (self.survey, *_discs_in(reference))
-        options: dict[str, Any] = {"dtype": object, "name": "anomalies", "role": Role.SUMMARY}
+        options: dict[str, Any] = {"dtype": object, "name": "anomalies"}
         if isinstance(source.fields, Gaussian) and self.treatment is None:
             numbers = counting("realization", start, stop, _block_size(self.design, stop - start))
             cl, seed = xr.Variable("ell", source.fields.cl), source.fields.seed
             return apply(_of_drawn, numbers, cl, *others, seed=seed, **options)
-        return apply(_of_given, self._treated(self.null.maps(start, stop)), *others, **options)
+        maps = in_batches(self._treated(self.null.maps(start, stop)), "realization")
+        return apply(_of_given, maps, *others, **options)
 
-    def _first_skies(self, count: int) -> tuple[_Found, list[xr.Variable]]:
+    def _reduction(self, start: int, stop: int, reference: _Found) -> Reduction:
+        """Without a reference, the discs of the dipole are kept too, in the same blocks."""
+        waits = self.design.asks(DIPOLE) and not reference
+        kept = dict.fromkeys(["values", "variances"], 4 * discs.COUNT)
+        kept = kept if waits else {"values": 8 * len(self.design.statistics)}
+        return Reduction(self._states(start, stop, reference), _combine, kept=kept)
+
+    def _values(self, folded: Folded) -> xr.Variable:
+        return folded.kept("values", {"statistic": len(self.design.statistics)}, np.float64)
+
+    def _first_skies(self, count: int) -> tuple[_Found, list[_Run]]:
         """The reference that these skies give, and their run with the dipoles filled in."""
         if not count:
             return {}, []
-        # What follows needs all of them, so it is no work for a part along `realization`.
-        blocks = xr.Variable("reference", self._blocks(0, count, {}).data)
-        moments = tree(blocks, _disc_sums, ensembles.add_sums, _moments)
+        (folded,) = fold(self._reduction(0, count, {}))
+        moments = apply(_disc_moments, folded.result, dtype=object)
         reference = _mean_and_std(moments, "disc_variance", "disc")
-        inputs = (blocks, self.survey, *_discs_in(reference))
-        return reference, [_run(apply(_with_dipoles, *inputs, dtype=object, count=count))]
+        rows = self._values(folded), folded.kept("variances", {}, object)
+        inputs = (*rows, self.survey, *_discs_in(reference))
+        values = apply(_with_dipoles, *inputs, core=["statistic"], among=count)
+        return reference, [_Run(values, folded.result)]
 
-    def _as_run(self, study: xr.Dataset) -> Sums:
+    def _run_of(self, study: xr.Dataset) -> _Run:
         count = extension.sample_size(study)
-        values = extension.means(study, {"null": ("realization", "statistic")})["null"]
-        if not self.design.asks(*TWO_POINT):
-            return {"values": values, **_sums(np.empty((count, 0)))}
-        names = dict.fromkeys(["correlation_mean", "correlation_std"], ("angle",))
-        return {"values": values, **_as_sums(count, *extension.means(study, names).values())}
+        values = extension.kept(study, {"null": ("realization", "statistic")})["null"]
+        sums = _sums(np.empty((count, 0)))
+        if self.design.asks(*TWO_POINT):
+            names = dict.fromkeys(["correlation_mean", "correlation_std"], ("angle",))
+            sums = _as_sums(count, *extension.means(study, names).values())
+        state = apply(_as_state, dtype=object, sums=sums)
+        return _Run(chunked(values, {"realization": -1, "statistic": -1}), state)
 
 
-def _later_spans(start: int, stop: int) -> list[tuple[int, int]]:
-    """A plan tells ensembles apart by their sizes, so none may have that of the first skies."""
-    edges = [start, stop - 1, stop] if stop == 2 * start else [start, stop]
-    return [span for span in pairwise(edges) if span[0] < span[1]]
+def _as_state(sums: Sums) -> State:
+    return {"correlation": sums}
 
 
-def _run(blocks: xr.Variable) -> xr.Variable:
-    """One block, with the values of all these skies in order and the sums of their C(θ)."""
-    return tree(blocks, dict, _joined, dict)
+def _combine(left: State, right: State) -> State:
+    return {name: ensembles.added(sums, right[name]) for name, sums in left.items()}
 
 
-def _joined(runs: Sequence[Sums]) -> Sums:
-    values = np.concatenate([run["values"] for run in runs])
-    return {"values": values, **ensembles.add_sums([_correlation_sums(run) for run in runs])}
+def _correlation_moments(*states: State) -> Sums:
+    return _moments(reduce(ensembles.added, (state["correlation"] for state in states)))
 
 
-def _total(*runs: Sums, before: list[Sums]) -> Sums:
-    whole = _joined([*before, *runs])
-    return {"values": whole["values"], **_moments(whole)}
+def _disc_moments(state: State) -> Sums:
+    return _moments(state["discs"])
 
 
 def _block_size(design: Design, count: int) -> int:
-    """Whole batches for about a second's work, unless that would make too few or too many."""
+    """Whole batches for about a second's work, unless that would make too few."""
     size = min(_BLOCK_PIXELS // (12 * design.nside**2), count // _FEWEST_BLOCKS, 1024)
-    return design.batch * max(max(size, count // _MOST_BLOCKS) // design.batch, 1)
+    return max(power_of_two(size), design.batch)
 
 
 def _check_memory(design: Design, count: int) -> None:
@@ -183,10 +209,7 @@ def _discs_in(reference: _Found) -> list[xr.Variable]:
 
 
 def _sample(null: Null) -> xr.Variable:
-    """A few maps from the middle of the first skies.
-
-    A plan takes parts for dependent if the first or the last holds skies that all of them need.
-    """
+    """A few maps from the middle of the first skies."""
     count = null.source.count
     start = max(min(count, REFERENCE_SKIES) - _SAMPLE, 0) * 3 // 7
     return null.maps(start, min(start + _SAMPLE, count))
@@ -206,27 +229,31 @@ def _of_given(maps: np.ndarray, survey: Survey, *moments: np.ndarray) -> dict[st
     return _reduced(survey.measure(survey.given(maps)), survey, moments)
 
 
-def _reduced(measured: Measured, survey: Survey, moments: tuple[np.ndarray, ...]) -> dict[str, Any]:
-    """A block's values and the sums of its C(θ). Without `moments`, its discs wait for them."""
-    block = {"values": measured.values, **_sums(measured.correlation)}
+def _reduced(measured: Measured, survey: Survey, moments: tuple[np.ndarray, ...]) -> State:
+    """A batch's values and the sums of its C(θ). Without `moments`, its discs wait for them."""
+    state: State = {"values": measured.values, "correlation": _sums(measured.correlation)}
     if moments:
-        dipoles = survey.dipoles(measured.variances, moments)
-        return block | {"values": survey.with_lengths(measured.values, dipoles)}
-    if survey.design.asks(DIPOLE):
-        return block | {
-            "variances": measured.variances,
-            "kept": survey.discs.kept,
-            "unit": np.array(survey.unit),
-        }
-    return block
+        state["values"] = _with_dipoles(measured.values, measured.variances, survey, *moments)
+    elif survey.design.asks(DIPOLE):
+        state["variances"] = measured.variances
+        state["discs"] = _sums(discs.on_all(measured.variances, survey.discs.kept, survey.unit))
+    return state
 
 
 def _with_dipoles(
-    block: dict[str, Any], survey: Survey, mean: np.ndarray, std: np.ndarray, count: int
-) -> dict[str, Any]:
-    dipoles = survey.dipoles(block["variances"], (mean, std), among=count)
-    values = survey.with_lengths(block["values"], dipoles)
-    return {"values": values, **_correlation_sums(block)}
+    values: np.ndarray,
+    variances: np.ndarray,
+    survey: Survey,
+    *moments: np.ndarray,
+    among: int | None = None,
+) -> np.ndarray:
+    return survey.with_lengths(values, survey.dipoles(variances, moments, among))
+
+
+def _member(state: State, survey: Survey, *moments: np.ndarray, among: int | None) -> np.ndarray:
+    if not moments:
+        return state["values"]
+    return _with_dipoles(state["values"], state["variances"], survey, *moments, among=among)
 
 
 def _observe(maps: np.ndarray, survey: Survey, *moments: np.ndarray) -> dict[str, np.ndarray]:
@@ -250,14 +277,6 @@ def _sums(values: np.ndarray) -> Sums:
 
 def _as_sums(count: int, mean: np.ndarray, std: np.ndarray) -> Sums:
     return {"count": np.array(count), "first": count * mean, "second": count * (std**2 + mean**2)}
-
-
-def _correlation_sums(block: Mapping[str, Any]) -> Sums:
-    return {name: block[name] for name in ("count", "first", "second")}
-
-
-def _disc_sums(block: Mapping[str, Any]) -> Sums:
-    return _sums(discs.on_all(block["variances"], block["kept"], block["unit"]))
 
 
 def _moments(sums: Sums) -> Sums:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -142,6 +143,7 @@ def _labelled(
         "realizations": source.count,
         "nside": design.nside,
         "lmax": design.lmax,
+        "code": _code(measuring),
     }
     labels = measuring.observed.labels.without(*coords)
     study = variables.result(found, labels, **attrs, **source.attrs, recipe=recipe)
@@ -171,7 +173,7 @@ def _coords(design: Design) -> dict[str, xr.Variable]:
 
 
 def _recipe(measuring: Measuring) -> str:
-    """Functions and maps have no digest. An extension knows them by the observed values."""
+    """The digest that every version makes alike. `_code` has the rest."""
     design = measuring.design
     return measuring.null.source.recipe(
         "anomalies",
@@ -180,6 +182,12 @@ def _recipe(measuring: Measuring) -> str:
         design.removed_terms,
         measuring.method,
     )
+
+
+def _code(measuring: Measuring) -> str:
+    """Return a digest of the user's functions, and of the options that the recipe lacks."""
+    functions = {each.name: each.function for each in measuring.design.statistics}
+    return extension.code_of([functions, measuring.treatment and measuring.treatment.options])
 
 
 def _check_same_skies(measuring: Measuring, earlier: xr.Dataset) -> None:
@@ -200,6 +208,9 @@ def _check_same_skies(measuring: Measuring, earlier: xr.Dataset) -> None:
             "The study to extend has other observed values, so its map, mask, method or functions "
             "were not these. Give the same ones, with more realizations."
         )
+    extension.check_code(earlier, _code(measuring))
+    dims = {"null": ("realization", "statistic")}
+    extension.check_rows(earlier, dims, partial(measuring.of_member, earlier))
 
 
 def _p_values(observed: xr.Variable, null: xr.Variable, design: Design) -> dict[str, xr.Variable]:

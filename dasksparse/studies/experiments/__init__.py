@@ -1,0 +1,1 @@
+"""`monte_carlo`: any measurement of the user's, over any ensemble."""

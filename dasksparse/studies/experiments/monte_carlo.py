@@ -1,0 +1,284 @@
+"""`monte_carlo`: its arguments, its first look at the skies, and its Dataset."""
+
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from dask.base import tokenize
+from numpy.typing import ArrayLike
+
+from dasksparse.errors import DasksparseError
+from dasksparse.graph.blocks import per_batch, with_loose_recipe
+from dasksparse.graph.folds import Reduction, fold
+from dasksparse.graph.recipes import digest
+from dasksparse.graph.steps import Cuts, power_of_two
+from dasksparse.kernels.statistics import witness
+from dasksparse.runtime.budget import Budget
+from dasksparse.studies import extension
+from dasksparse.studies.experiments import experiment, extending, results
+from dasksparse.studies.experiments import observed as observing
+from dasksparse.studies.experiments.experiment import Experiment, Value
+from dasksparse.studies.experiments.measuring import Measure, Values, as_first, is_field, users_code
+from dasksparse.studies.experiments.skies import (
+    Batch,
+    Maker,
+    Skies,
+    as_dataset,
+    blocks_in,
+    check_follows_numbers,
+    skies_of,
+)
+
+KIND = "experiment"
+# A batch holds about 25 MB, which the allocator reuses, and is a small share of the ensemble.
+_BATCH_BYTES, _LONGEST_BATCH, _FEWEST_BATCHES = 2**25 - 1, 256, 32
+# The skies at each end of the ensemble that are measured at once.
+_PROBE = 2
+
+
+def monte_carlo(
+    measure: Callable[[Any], Any] | Mapping[str, Callable[[np.ndarray], ArrayLike]],
+    skies: xr.DataArray | xr.Dataset | Callable[[np.ndarray], xr.DataArray | xr.Dataset],
+    *,
+    realizations: int | Sequence[int] | None = None,
+    dim: Hashable = "realization",
+    keep: str | Iterable[str] | None = None,
+    covariance: str | Iterable[str] = (),
+    observed: xr.DataArray | xr.Dataset | None = None,
+    extend: xr.Dataset | None = None,
+) -> xr.Dataset:
+    """Measure every sky of an ensemble, and give the mean, the spread and the covariance.
+
+    The work runs in parts, in memory that does not grow with the ensemble, and `save` resumes it.
+    The first two skies, the last two and the observed ones are measured at once, to learn what
+    `measure` returns. All else is lazy.
+
+    Parameters
+    ----------
+    measure : function, or dict of functions
+        A function of a batch: a few dozen skies in memory, labelled as `skies` is. It may call any
+        function of this package, and returns a DataArray, a Dataset or a dict of arrays with the
+        batch's dimension. Or a dict of functions, each from one sky as a NumPy array (in RING
+        ordering, for a map) to a number or an array.
+    skies : DataArray, Dataset or function
+        An ensemble along `dim`. Or a function from an array of realization numbers to such a
+        batch, which gives the same sky whenever it is given the same number.
+    realizations : int, optional
+        How many, in all. A function needs it, or a list of numbers. By default, a whole ensemble.
+    dim : str
+        The dimension of the ensemble.
+    keep : str or list of str, optional
+        The values to keep for each realization. By default, all but maps and coefficients.
+    covariance : str or list of str
+        The values that get a covariance between their elements.
+    observed : DataArray or Dataset, optional
+        One sky or several, which go through the same `measure`.
+    extend : Dataset, optional
+        A finished experiment with fewer realizations, whose work is reused.
+
+    Returns
+    -------
+    Dataset
+        Lazy. For each value NAME (a lone DataArray's name, or `value`): `NAME` if it is kept,
+        `NAME_mean`, and `NAME_std` with N − 1. `NAME_covariance` has each dimension twice, as `ell`
+        and `ell2`. With `observed`: `NAME_observed` and `NAME_p_value`, which is twice the smaller
+        tail's (k + 1)/(N + 1). With a covariance too: `NAME_chi2`, and `NAME_chi2_p_value`, which
+        ranks it among the skies' own.
+
+    Examples
+    --------
+    Skies with C_ℓ = 1 have spectra whose variance is 2/(2ℓ + 1), which is 0.4 at ℓ = 2.
+
+    >>> skies = dsp.simulate(np.ones(9), nside=8, realizations=2000, seed=1)
+    >>> study = dsp.monte_carlo(dsp.power_spectrum, skies, covariance="cl").compute()
+    >>> round(float(study.cl_covariance.sel(ell=2, ell2=2)), 1)
+    0.4
+    """
+    source, arrays, attrs = skies_of(skies, realizations, dim)
+    if source.count < _PROBE:
+        raise DasksparseError(f"A spread needs 2 or more realizations, not {source.count}.")
+    probe = _Probe(source, arrays, Measure(measure, dim), Budget.current().of_one_task())
+    sample, ends = probe.first_look()
+    seen, layout = None, None
+    if observed is not None:
+        batch, layout = observing.as_batch(observed, sample, dim)
+        with users_code(lambda: "the observed skies", probe.budget):
+            seen = as_first(probe.measure(batch), ends[0])
+    values = _values(ends[0], keep, covariance, seen)
+    coords = results.coordinates(values, layout)
+    code = extension.code_of([measure, skies if callable(skies) else None])
+    earlier = _to_extend(extend, probe, values, coords, code)
+
+    sizes = {} if layout is None else dict(layout.sizes)
+    length = _batch_length(sample, values, source.count)
+    variables = _variables(probe, values, sizes, earlier, length)
+    variables |= {
+        "sample_size": xr.Variable((), source.count, {"long_name": "number of realizations"}),
+        "recipe_id": xr.Variable((), _recipe_id(source, values, source.count)),
+        "witness": extension.as_variable(_witness(ends, ends[0])),
+    }
+    if any(value.is_kept for value in values):
+        coords |= source.labels.coords.variables
+    dims = {dim for each in variables.values() for dim in each.dims}
+    results.check_names([*variables, *(dims | set(coords))])
+    attrs |= {"kind": KIND, "realizations": source.count, "dim": str(dim), "code": code}
+    return xr.Dataset(variables, coords, attrs)
+
+
+@dataclass(frozen=True)
+class _Probe:
+    """Measures a few skies in this process."""
+
+    skies: Skies
+    arrays: Sequence[xr.Variable]
+    measure: Measure
+    budget: Budget
+
+    def batches(self, *spans: slice) -> list[Batch]:
+        found = []
+        for span, blocks in zip(spans, blocks_in(self.arrays, self.skies.dim, spans), strict=True):
+            with users_code(partial(self.skies.named, span), self.budget):
+                found.append(self.skies.batch(span, *blocks))
+        return found
+
+    def measured(self, spans: Sequence[slice], batches: Sequence[Batch]) -> list[Values]:
+        found = []
+        for span, batch in zip(spans, batches, strict=True):
+            with users_code(partial(self.skies.named, span), self.budget):
+                found.append(self.measure(batch.copy()))
+                as_first(found[-1], found[0])
+        return found
+
+    def first_look(self) -> tuple[Batch, list[Values]]:
+        """Return the first skies, and the values at both ends of the ensemble."""
+        spans = _ends(self.skies.count)
+        first, last = self.batches(*spans)
+        if isinstance(self.skies.make, Maker):
+            (again,) = self.batches(spans[0])
+            others = last if self.skies.count > _PROBE else None
+            check_follows_numbers(first, again, others, self.skies.dim)
+        return first, self.measured(spans, [first, last])
+
+
+def _ends(count: int) -> list[slice]:
+    return [slice(0, _PROBE), slice(count - _PROBE, count)]
+
+
+def _witness(ends: Sequence[Values], first: Values) -> np.ndarray:
+    return witness.of([as_first(values, first) for values in ends])
+
+
+def _values(
+    first: Values, keep: Any, covariance: Any, observed: Mapping[str, np.ndarray] | None
+) -> list[Value]:
+    small = [name for name, each in first.items() if not is_field(each)]
+    kept = small if keep is None else _chosen("keep", keep, first)
+    covariant = _chosen("covariance", covariance, first)
+    if complex_ones := [name for name in covariant if first[name].dtype.kind == "c"]:
+        raise DasksparseError(
+            f"{complex_ones[0]!r} is complex, and a covariance is of real values. Return its real "
+            "and imaginary parts."
+        )
+    return [
+        Value(
+            name,
+            str(number),
+            each[:0].copy(),
+            name in kept,
+            name in covariant,
+            None if observed is None else observed[name],
+        )
+        for number, (name, each) in enumerate(first.items())
+    ]
+
+
+def _chosen(option: str, names: Any, values: Values) -> list[str]:
+    chosen = list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
+    if unknown := [name for name in chosen if not isinstance(name, str) or name not in values]:
+        raise DasksparseError(
+            f"{option} takes names of the values that measure returns, which are "
+            f"{', '.join(values)}, and not {unknown[0]!r}."
+        )
+    return chosen
+
+
+def _batch_length(sample: Batch, values: Sequence[Value], count: int) -> int:
+    """Return the skies in a batch. It depends on shapes alone, so every scheduler sums alike."""
+    sky = sum(each.nbytes for each in as_dataset(sample).values()) // _PROBE
+    sky = max(sky, *(8 * value.size for value in values))
+    length = power_of_two(
+        min(_BATCH_BYTES // sky, _LONGEST_BATCH, max(count // _FEWEST_BATCHES, 4))
+    )
+    state = sum(value.state_bytes for value in values)
+    what = "An experiment holds a batch of whole skies, and the sums of each value, so it"
+    Budget.current().require(what, 4 * length * sky + 10 * state, -(-count // length))
+    return length
+
+
+def _variables(
+    probe: _Probe,
+    values: Sequence[Value],
+    layout: Mapping[Hashable, int],
+    earlier: xr.Dataset | None,
+    length: int,
+) -> dict[str, xr.Variable]:
+    """Return the lazy results of all the values."""
+    skies, done = probe.skies, 0 if earlier is None else extension.sample_size(earlier)
+    users = probe.measure.function, getattr(skies.make, "function", None)
+    choices = [(each.name, each.has_rows, each.has_covariance, each.observed) for each in values]
+    recipe = users, choices, done, [each.values for each in skies.labels.variables.values()]
+    token = tokenize(recipe, extension.code_of(users), skies.make)
+    work = Experiment(skies, probe.measure, values, probe.budget, token)
+    batches = Cuts(range(done, skies.count, length), skies.count)
+    states = with_loose_recipe(per_batch("measure", work, probe.arrays, skies.dim, batches), recipe)
+    before = None if earlier is None else extending.state_of(earlier, values, list(layout))
+    finish = partial(experiment.conclusions, values, before, tuple(layout.values()))
+    kept = {v.rows_key: v.size * v.sample.dtype.itemsize for v in values if v.has_rows}
+    state_bytes = sum(value.state_bytes for value in values)
+    (folded,) = fold(Reduction(states, experiment.combine, finish, kept, state_bytes))
+    variables: dict[str, xr.Variable] = {}
+    found = folded.result
+    for value in values:
+        rows = None
+        if value.has_rows:
+            rows = folded.kept(value.rows_key, value.sizes, value.sample.dtype)
+            rows = rows if earlier is None else extension.appended(earlier, value.name, rows)
+        own = results.variables_of(value, found, rows, layout)
+        results.check_names([*variables, *own])
+        variables |= own
+    return variables
+
+
+def _recipe_id(skies: Skies, values: Sequence[Value], count: int) -> int:
+    """Return a digest of the values' shapes and of the first realizations' labels and files."""
+    shapes = sorted((value.name, sorted(map(str, value.sizes.items()))) for value in values)
+    labels = skies.labels[skies.dim].values[:count].tolist()
+    files = extension.file_names(skies.labels.coords.variables, count, skies.dim)
+    return int(digest([shapes, list(map(str, labels)), files])[:13], 16)
+
+
+def _to_extend(
+    study: Any, probe: _Probe, values: Sequence[Value], coords: dict[Any, Any], code: str
+) -> xr.Dataset | None:
+    """Return the study to extend, if there is one whose work can be reused. Refuse any other."""
+    if study is None:
+        return None
+    if not isinstance(study, xr.Dataset) or not {"witness", "recipe_id"} <= set(study):
+        raise DasksparseError("extend takes an earlier result of monte_carlo, whole.")
+    skies, done = probe.skies, extension.checked_size(study, probe.skies.count)
+    if int(study["recipe_id"]) != _recipe_id(skies, values, done):
+        raise DasksparseError(
+            "The study to extend has other values or other realizations. Give the same measure, "
+            "and skies that begin with the same labels and files."
+        )
+    extension.check_code(study, code)
+    first, spans = {value.name: value.sample for value in values}, _ends(done)
+    extension.check_witness(
+        study, lambda: _witness(probe.measured(spans, probe.batches(*spans)), first)
+    )
+    if not extending.can_be_reused(study, values):
+        return None
+    return extending.in_order(study, {**coords, skies.dim: skies.labels[skies.dim].variable[:done]})
