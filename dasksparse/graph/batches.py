@@ -81,7 +81,7 @@ def _can_hand_on(graph: Graph, keys: list[Any]) -> bool:
 def computed(
     graph: Graph, wanted: Sequence[Sequence[Any]], setup: Mapping[Any, Any]
 ) -> Iterator[tuple[Sequence[Any], Tasks]]:
-    """Yield the results of each list of keys, computed on this thread, and the tasks that made them."""
+    """Yield the results of each list of keys, computed on this thread, with their tasks."""
     held: dict[Any, Any] = {}
     for batch in in_turn(graph, wanted, setup):
         tasks = input_files.naming_files(graph, batch.tasks)

@@ -10,6 +10,8 @@ it, is then known by what it does and not by its name.
 import hashlib
 from typing import Any
 
+from dask.base import tokenize
+
 from dasksparse.graph import code, folds
 from dasksparse.graph.layers import Graph
 
@@ -60,6 +62,11 @@ class Recipes:
         self._loose.add(name)
         step = None if name in self._folded else self.graph.steps.get(name)
         return code.without_tokens(name), repr(step), facts, sources
+
+
+def token_of(*objects: Any) -> str:
+    """Return Dask's token of these objects, but one that also changes when their code is edited."""
+    return tokenize(objects, code.Reader().facts(objects))
 
 
 def digest(facts: Any) -> str:

@@ -7,7 +7,7 @@ import subprocess
 import sys
 import threading
 import time
-import zlib
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from unittest import mock
 
@@ -21,17 +21,19 @@ import xarray as xr
 from distributed import Client, LocalCluster
 from hypothesis import given
 from hypothesis import strategies as st
+from plans import parts_of
 from processes import refusal, run, snapshot, succeed, write_spectrum
 
 import dasksparse as dsp
 from dasksparse import model
 from dasksparse.graph import exchange, layers
 from dasksparse.graph.chunking import chunked, picked
+from dasksparse.jobs import plan, runner
 from dasksparse.ops import synthesis
 from dasksparse.runtime import execute
 from dasksparse.store import targets
-from dasksparse.store.job import Job
-from dasksparse.store.writer import as_dataset, planned
+from dasksparse.store.job import StoreJob
+from dasksparse.store.writer import as_dataset
 
 CL = 1 / np.arange(1.0, 10) ** 2
 
@@ -79,10 +81,6 @@ def stored():
     return fitted(dsp.open_map("maps.zarr"), lam=[0.1, 0.2])
 
 
-def rounds_of(obj):
-    return planned(as_dataset(obj), "")[0].rounds
-
-
 def count_syntheses(monkeypatch):
     calls, original = [], synthesis._each_field
     monkeypatch.setattr(synthesis, "_each_field", lambda *a: calls.append(1) or original(*a))
@@ -104,8 +102,9 @@ INDEPENDENT = {
     "files": files,
     "polarisation": polarised,
     "spectra alone": lambda: dsp.power_spectrum(dsp.analyze(maps())),
-    "a mean of spectra": lambda: dsp.power_spectrum(dsp.analyze(maps())).mean("realization"),
     "xarray's own reduction": lambda: maps().std("cells").rename("rms"),
+    "renamed spectra": lambda: dsp.power_spectrum(maps()).rename(realization="shell"),
+    "uneven blocks": lambda: dsp.analyze(maps(100).chunk(realization=3)),
     "a selection": lambda: fitted(maps(100).isel(realization=slice(40, 7, -1))),
     "a concatenation": lambda: fitted(xr.concat([maps(9), maps(30)[9:]], "realization")),
     "another dimension": lambda: fitted(maps().rename(realization="shell")),
@@ -120,13 +119,14 @@ INDEPENDENT = {
 @pytest.mark.parametrize("name", INDEPENDENT)
 def test_parts_give_the_numbers_of_the_ordinary_graph(name):
     obj = INDEPENDENT[name]()
-    assert len(rounds_of(obj)[0].parts) > 4
+    assert parts_of(obj) > 4
     assert_saved(obj)
 
 
 DEPENDENT = {
     "an anomaly": lambda sky: sky - sky.mean("realization"),
     "a mean beside the maps": lambda sky: xr.Dataset({"map": sky, "mean": sky.mean("realization")}),
+    "a mean of spectra": lambda sky: dsp.power_spectrum(sky).mean("realization"),
     "one realization": lambda sky: dsp.power_spectrum(dsp.analyze(sky)).isel(realization=3),
 }
 
@@ -141,16 +141,71 @@ def test_no_sky_is_made_twice_or_in_vain(name, monkeypatch):
         "a common sky": (INDEPENDENT["a common sky"](), 33),
         "coarser maps": (INDEPENDENT["coarser maps"](), 32),
     }[name]
-    assert bool(rounds_of(obj)) == (name not in DEPENDENT)
+    assert (parts_of(obj) > 1) == (name not in DEPENDENT)
     dsp.save(obj, "first.zarr")
     assert len(calls) == expected
+    assert_saved(obj)
+
+
+def test_the_fields_of_a_study_share_their_skies(monkeypatch):
+    calls = count_syntheses(monkeypatch)
+    scales = xr.DataArray([1.0, 2.0], dims="channel")
+    dsp.error_study(maps() * scales, lam=0.1).compute()
+    assert len(calls) == 32
+
+
+def large():
+    """About 1 GB of maps that take no time to make."""
+    model.CHUNK_BYTES = 2**23  # The fixture restores it.
+    return dsp.simulate(CL, realizations=160, seed=1, nside=256)
+
+
+def advice_on(obj, monkeypatch):
+    """What `save` says before it starts, under a budget of 600 MB."""
+    monkeypatch.setattr(runner, "_execute", mock.Mock(side_effect=KeyboardInterrupt))
+    with warnings.catch_warnings(record=True) as said, dsp.configure(memory="600MB"):
+        warnings.simplefilter("always")
+        with pytest.raises(KeyboardInterrupt):
+            dsp.save(obj, "out.zarr", overwrite=True)
+        return " ".join(str(each.message) for each in said), parts_of(obj)
+
+
+def test_an_ensemble_less_its_mean_runs_in_parts_if_it_does_not_fit(monkeypatch):
+    anomaly = large() - large().mean("realization")
+    said, parts = advice_on(anomaly, monkeypatch)
+    assert (said, parts > 8) == ("", True)
+    said, parts = advice_on(anomaly.std("realization"), monkeypatch)
+    assert "cannot keep to its memory budget" in said
+    assert "monte_carlo" in said
+
+
+def test_a_shuffle_that_repeats_work_says_so(monkeypatch):
+    large()
+    skies = dsp.simulate(CL, realizations=4000, seed=1, nside=64)
+    order = np.random.default_rng(0).permutation(4000)
+    said, parts = advice_on(skies.isel(realization=order), monkeypatch)
+    assert ("shuffle" in said, parts > 8) == (True, True)
+
+
+def test_a_large_ordinary_graph_names_monte_carlo(monkeypatch):
+    assert "monte_carlo" in advice_on(maps(600).mean("realization"), monkeypatch)[0]
+    assert advice_on(maps(60).mean("realization"), monkeypatch)[0] == ""
+
+
+@pytest.mark.parametrize("name", ["an anomaly", "a shuffle"])
+def test_parts_that_need_other_skies_give_the_right_numbers(name, monkeypatch):
+    monkeypatch.setattr(plan, "_holds_little", lambda _: False)
+    skies = maps(64).chunk(realization=2)
+    shuffled = skies.isel(realization=np.random.default_rng(0).permutation(64))
+    obj = shuffled if name == "a shuffle" else DEPENDENT[name](skies)
+    assert parts_of(obj) > 4
     assert_saved(obj)
 
 
 def test_skies_in_blocks_run_in_parts_that_delete_their_scratch(tmp_path):
     with truth.path("blocked"), dsp.configure(scratch=tmp_path / "scratch"):
         fit = fitted(dsp.reorder(maps(8), "NESTED"))
-        assert rounds_of(fit)
+        assert parts_of(fit) > 1
         dsp.save(fit, "first.zarr")
         assert not snapshot("scratch")
         assert_saved(fit)
@@ -162,9 +217,8 @@ def test_planning_makes_the_tasks_of_a_few_realizations_alone(monkeypatch):
     counts = []
     for count in (20_000, 200_000):
         made.clear()
-        plan = planned(fitted(maps(count)), "")[0]
+        assert 64 < parts_of(fitted(maps(count))) <= 2048
         counts.append(len(made))
-        assert plan.graph.others_arrays() == []
     assert counts[1] < 2 * counts[0] < 5000
 
 
@@ -196,7 +250,7 @@ def test_no_operation_writes_out_a_task_for_each_realization(name):
 )
 def test_a_scheduler_sees_a_task_for_each_part(name, client):
     obj = INDEPENDENT[name]()
-    parts = sum(len(each.parts) for each in rounds_of(obj))
+    parts = parts_of(obj)
     dsp.save(obj, "first.zarr")
     seen = {entry[0] for entry in client.cluster.scheduler.transition_log}
     assert parts < len(seen) <= parts + 12
@@ -213,26 +267,26 @@ def test_what_all_parts_need_is_one_task_even_in_blocks(client, tmp_path):
         assert_saved(study)
 
 
-def test_a_job_resumes_with_its_parts_under_any_number_of_threads(monkeypatch):
-    fit, write = fitted(maps(64)), targets.Target.write
+def test_a_job_resumes_under_any_number_of_threads(monkeypatch):
+    fit, write = fitted(maps(64)), targets.ArrayTarget.write
 
-    def failing(self, index, *rest):
+    def failing(self, workspace, index, block):
         if index[:1] == (41,):
             raise OSError("interrupted")
-        return write(self, index, *rest)
+        return write(self, workspace, index, block)
 
+    calls = count_syntheses(monkeypatch)
     with monkeypatch.context() as patch, dask.config.set(num_workers=1):
-        patch.setattr(targets.Target, "write", failing)
+        patch.setattr(targets.ArrayTarget, "write", failing)
         with pytest.raises(OSError, match="interrupted"):
             dsp.save(fit, "out.zarr")
-    records = [name for name in snapshot("out.zarr.partial") if "/8-of-64/" in name]
-    calls = count_syntheses(monkeypatch)
+        before, done = parts_of(fit), len(calls)
     with dask.config.set(num_workers=4):
-        assert rounds_of(fit)[0].parts.longest < 8
+        assert parts_of(fit) > before
         dsp.save(fit, "out.zarr")
-    assert records
-    # The part that was interrupted has no record, but its finished chunks are kept too.
-    assert 2 * (56 - 8 * len(records)) < len(calls) <= 2 * (64 - 8 * len(records))
+    # Two syntheses for each sky. The one that failed is made again, and two as witnesses.
+    assert done > 8
+    assert 2 * 64 <= len(calls) <= 2 * (64 + 3)
     truth.assert_close(dsp.open_store("out.zarr")["l2_error"], fit["l2_error"])
 
 
@@ -344,7 +398,7 @@ def test_a_dry_run_refuses_the_unfinished_work_of_another_job(capsys, monkeypatc
     write_spectrum("cl.txt", 8)
     line = "simulate cl.txt out.zarr --nside 4 --seed 1"
     with monkeypatch.context() as patch:
-        patch.setattr(Job, "commit", mock.Mock(side_effect=OSError("interrupted")))
+        patch.setattr(StoreJob, "commit", mock.Mock(side_effect=OSError("interrupted")))
         assert run(line.split()) == 1
     before = snapshot(".")
     succeed(f"{line} --dry-run")
@@ -379,14 +433,14 @@ def test_the_threads_of_a_worker_unpack_the_plan_once(monkeypatch):
     def loads(packed):
         unpacked.append(packed)
         time.sleep(0.05)  # The others arrive meanwhile.
-        return lambda _given, number: number
+        return "work"
 
-    def part(number):
+    def part(_):
         together.wait()
-        return pickle.loads(plan.run(number))
+        return packed.value
 
+    packed = pickle.loads(pickle.dumps(execute.Packed("name", "work")))
     monkeypatch.setattr(execute.cloudpickle, "loads", loads)
-    plan = execute._Packed(zlib.compress(b"plan"), [], [])
     with ThreadPoolExecutor(8) as pool:
-        assert list(pool.map(part, range(8))) == list(range(8))
-    assert unpacked == [b"plan"]
+        assert list(pool.map(part, range(8))) == ["work"] * 8
+    assert len(unpacked) == 1

@@ -7,13 +7,12 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from dask.base import tokenize
 from numpy.typing import ArrayLike
 
 from dasksparse.errors import DasksparseError
 from dasksparse.graph.blocks import per_batch, with_loose_recipe
 from dasksparse.graph.folds import Reduction, fold
-from dasksparse.graph.recipes import digest
+from dasksparse.graph.recipes import digest, token_of
 from dasksparse.graph.steps import Cuts, power_of_two
 from dasksparse.kernels.statistics import witness
 from dasksparse.runtime.budget import Budget
@@ -230,7 +229,7 @@ def _variables(
     users = probe.measure.function, getattr(skies.make, "function", None)
     choices = [(each.name, each.has_rows, each.has_covariance, each.observed) for each in values]
     recipe = users, choices, done, [each.values for each in skies.labels.variables.values()]
-    token = tokenize(recipe, extension.code_of(users), skies.make)
+    token = token_of(recipe, skies.make)
     work = Experiment(skies, probe.measure, values, probe.budget, token)
     batches = Cuts(range(done, skies.count, length), skies.count)
     states = with_loose_recipe(per_batch("measure", work, probe.arrays, skies.dim, batches), recipe)
