@@ -5,16 +5,16 @@ repeating each other's work: the set-up that all of them need is computed once b
 batch hands on to the next what they both need, such as a block that lies across their border.
 """
 
-from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple
 
 from dasksparse.graph import exchange, input_files
 from dasksparse.graph.layers import Graph
-from dasksparse.graph.steps import Role, block_count
+from dasksparse.graph.steps import Cuts, Role, block_count
+from dasksparse.model import CORE_DIMS
 from dasksparse.runtime.execute import execute_here
-from dasksparse.runtime.task_graphs import Tasks, culled, inputs_of, name_of
+from dasksparse.runtime.task_graphs import Tasks, culled, inputs_of
 
 # Work of this many tasks, none with a role, is cheaper to repeat than to send.
 _CHEAP_TASKS = 8
@@ -91,13 +91,15 @@ def computed(
         yield results[: len(batch.keys)], batch.tasks
 
 
-def repeats(graph: Graph, tasks: Iterable[Any], batches: int) -> float:
-    """Return how often each field is read or made, if every batch has about these tasks."""
-    in_memory = graph.noted("nbytes")
-    counts = [
-        count * batches / block_count(step.blocks)
-        for name, count in Counter(map(name_of, tasks)).items()
-        if (step := graph.steps.get(name)) and name not in in_memory
-        if step.field_blocks >= _ENSEMBLE_BLOCKS
-    ]
-    return max(counts, default=1)
+def repeats(graph: Graph, keys: Iterable[Any], batches: Cuts) -> float:
+    """Return how often each field is read or made, if every batch has tasks like these."""
+    in_memory, counts = graph.noted("nbytes"), [1.0]
+    for name, count in graph.block_counts(keys).items():
+        step = graph.steps[name]
+        if step.field_blocks >= _ENSEMBLE_BLOCKS and name not in in_memory:
+            share = count / block_count(step.blocks)
+            along = max((c for dim, c in step.blocks.items() if dim not in CORE_DIMS), key=len)
+            # A batch may take a large share of a short source, or many rows for each of its own.
+            rows = share * along.size / max(batches.longest, along.longest)
+            counts.append(min(share * len(batches), rows))
+    return max(counts)

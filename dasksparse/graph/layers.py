@@ -6,7 +6,7 @@ depend on the number of realizations, and a worker can pick out the tasks of jus
 
 import itertools
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import Any
@@ -224,6 +224,10 @@ class Graph:
     def block_bytes(self, key: Any) -> float:
         """Return about the size of a key's result, or 0 if it is no block of an array."""
         return self._block_bytes.get(name_of(key), 0)
+
+    def block_counts(self, keys: Iterable[Any]) -> Counter[str]:
+        """Return how many of these keys are blocks of each step. A step's own helpers are not."""
+        return Counter(key[0] for key in keys if name_of(key) in self.steps and -1 not in key[1:])
 
     def only(self, names: Iterable[str]) -> "Graph":
         """Return the graph of these layers and of all that they use."""

@@ -9,7 +9,7 @@ from dasksparse.graph.layers import Graph
 from dasksparse.graph.steps import block_count
 from dasksparse.jobs.plan import Plan, repeats
 from dasksparse.runtime.budget import PROCESS_BYTES, Budget, format_size
-from dasksparse.runtime.task_graphs import Tasks, name_of
+from dasksparse.runtime.task_graphs import Tasks
 
 # An ordinary graph over this many blocks of fields has thousands of tasks.
 _MANY_BLOCKS = 500
@@ -48,8 +48,8 @@ def _field_blocks(graph: Graph, tasks: Tasks) -> dict[str, float]:
     """Return for each layer of an ensemble how many of its blocks of fields the tasks make."""
     return {
         name: count * step.field_blocks / block_count(step.blocks)
-        for name, count in Counter(map(name_of, tasks)).items()
-        if (step := graph.steps.get(name)) and step.field_blocks > 1
+        for name, count in graph.block_counts(tasks).items()
+        if (step := graph.steps[name]).field_blocks > 1
     }
 
 

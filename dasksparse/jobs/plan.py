@@ -73,7 +73,7 @@ def outline(outputs: Mapping[str, Output]) -> dict[str, Any]:
 
 def repeats(tree: Tree) -> float:
     """Return how many times the parts of a fold make each field, if that is more than usual."""
-    count = batches.repeats(tree.fold.graph, tree.batch_tasks, len(tree.fold.batches))
+    count = batches.repeats(tree.fold.graph, tree.batch_tasks, tree.fold.batches)
     return count if count > _MOST_REPEATS else 1
 
 
@@ -108,12 +108,8 @@ def _holds_little(tree: Tree) -> bool:
 
 
 def _needs_the_batches(tree: Tree, others: Mapping[str, Output]) -> bool:
-    """Return whether the other outputs, such as a mean, would make the batches' fields again."""
+    """Return whether the set-up or another output, such as a mean, would make the fields again."""
     lazy = [each.values.data for each in others.values() if each.values.chunks is not None]
-    graph = Graph.of(*lazy)
-    if not any(
-        name_of(key) in graph.names for key in tree.batch_tasks if tree.fold.graph.role(key)
-    ):
-        return False
-    keys = [(array.name, *[0] * array.ndim) for array in lazy]
-    return not graph.needed(keys).keys().isdisjoint(filter(tree.fold.graph.role, tree.batch_tasks))
+    graph = Graph.of(tree.fold.graph, *lazy)
+    again = graph.needed([*tree.setup, *((array.name, *[0] * array.ndim) for array in lazy)])
+    return any(key in again for key in tree.batch_tasks if graph.role(key))

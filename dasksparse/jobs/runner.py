@@ -29,7 +29,7 @@ def run(outputs: Mapping[str, Output], job: Job) -> dict[Chunk, int]:
     """Write the chunks that the job has not written yet, and return the checksums of all."""
     plan = Plan.of(outputs, job.workspace)
     places = Places(plan, Recipes(plan.graph), job)
-    tasks = _tasks(plan, plan.graph)
+    tasks = _tasks(plan, _with_records(places))
     advice.before_start(plan, tasks)
     summaries = [key for key in tasks if plan.graph.role(key) is Role.SUMMARY]
     changed = resuming.check_inputs(places, recipe_of({k: v.values for k, v in outputs.items()})[0])
@@ -37,10 +37,9 @@ def run(outputs: Mapping[str, Output], job: Job) -> dict[Chunk, int]:
     recorded: set[Any] = set()
     if job.resumed:
         done, recorded = resuming.recorded_work(places, tasks, summaries, changed)
+        tasks = _tasks(plan, _with_records(places))  # Damaged records have gone.
     resuming.note_inputs(places)
 
-    if plan.trees:
-        tasks = _tasks(plan, _with_records(places))
     tasks = input_files.naming_files(plan.graph, tasks)
     tasks |= {
         key: _summary(places, tasks[key], key in recorded) for key in tasks.keys() & summaries

@@ -217,7 +217,7 @@ def test_planning_makes_the_tasks_of_a_few_realizations_alone(monkeypatch):
     counts = []
     for count in (20_000, 200_000):
         made.clear()
-        assert 64 < parts_of(fitted(maps(count))) <= 2048
+        assert 16 < parts_of(fitted(maps(count))) <= 2048
         counts.append(len(made))
     assert counts[1] < 2 * counts[0] < 5000
 

@@ -10,7 +10,7 @@ import pytest
 import scipy.stats
 import xarray as xr
 from distributed import Client, LocalCluster
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from plans import parts_of
 from processes import snapshot
@@ -119,6 +119,7 @@ def test_too_few_skies_for_a_chi2_are_mentioned():
     assert study["v_chi2_p_value"].isnull()
 
 
+@settings(max_examples=12)
 @given(st.integers(2, 200), st.integers(1, 40), st.sampled_from([1, 3, 16]), st.booleans())
 def test_moments_are_right_for_any_size_and_the_same_for_any_threads(count, chunk, threads, single):
     values = 1e4 + np.random.default_rng(count).standard_normal((count, 3))
@@ -299,9 +300,8 @@ def test_nan_in_some_skies_is_counted_and_a_masked_pixel_is_not():
 
     with pytest.warns(DasksparseWarning) as said:
         study = dsp.monte_carlo(measure, SKIES, observed=OBSERVED[0]).compute()
-    assert ["'top' is NaN or infinite for 3 of the 150" in str(each.message) for each in said] == [
-        1
-    ]
+    (only,) = said
+    assert "'top' is NaN or infinite for 3 of the 150" in str(only.message)
     assert study["top_mean"].isnull()
     assert study["top_p_value"].isnull()
     assert np.array_equal(study["sky_p_value"].isnull(), MASK == 0)

@@ -127,7 +127,7 @@ def _state_blanks(value: Value, blanks: np.ndarray, count: int) -> None:
     """An element that is blank in every sky, such as a masked pixel, is no surprise."""
     if (some := blanks[(blanks > 0) & (blanks < count)]).size:
         where = "" if value.size == 1 else f", in {some.size:,} of its {value.size:,} elements"
-        most = "up to " * (some.min() < some.max())
+        most = "up to " if some.min() < some.max() else ""
         warn(
             f"{value.name!r} is NaN or infinite for {most}{some.max():,} of the {count:,} "
             f"skies{where}. Its mean and all else are NaN there. Mend measure, or keep the value "
