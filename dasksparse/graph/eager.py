@@ -22,7 +22,7 @@ def values_of(variables: Sequence[xr.Variable]) -> list[Any]:
     """Return the first block of each of these lazy variables."""
     graph, keys = _first_blocks(variables)
     tasks = graph.needed(keys)
-    is_small = len(tasks) <= _MOST_TASKS_HERE and not graph.holds_data
+    is_small = len(tasks) <= _MOST_TASKS_HERE and not graph.holds_futures
     return list((execute_here if is_small else execute)(tasks, keys)) if keys else []
 
 

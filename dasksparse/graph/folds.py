@@ -34,6 +34,7 @@ _MOST_BATCHES, _MOST_BYTES, _MOST_PARTS = 64, 2**33, 2048
 _MOST_MERGED, _MERGED_BYTES = 16, 2**25
 # With this many batches, parts beat an ordinary graph even if some workers get none.
 _PLENTY_OF_BATCHES = 64
+_MOST_BYTES_SENT = 2**26
 
 
 @dataclass(frozen=True)
@@ -103,7 +104,7 @@ class Tree:
     @classmethod
     def of(cls, fold: Fold) -> "Tree":
         budget, count = Budget.current(), len(fold.batches)
-        if count < _fewest_batches(fold.graph, budget) or fold.graph.holds_data:
+        if count < _fewest_batches(fold.graph, budget) or not _can_be_sent(fold.graph, budget):
             return cls(fold, budget, _levels(fold, 1))
         graph = fold.graph.fused([*fold.leaves, *filter(None, [fold.witnesses])])
         setup = batches.setup_keys(graph, fold.keys(0), fold.keys(count - 1), budget.memory / 4)
@@ -186,6 +187,12 @@ class Tree:
             call = partial(_kept_call, records, path, blocks, names, self.levels)
             step = Step({self.fold.dim: blocks}, Role.COSTLY)
             yield Generated(self.kept_name(path), step, call), names
+
+
+def _can_be_sent(graph: Graph, budget: Budget) -> bool:
+    """Return whether every worker can have a copy of the graph, with the arrays that it holds."""
+    is_small = budget.workers is None or graph.nbytes <= _MOST_BYTES_SENT
+    return is_small and not graph.holds_futures
 
 
 def _fewest_batches(graph: Graph, budget: Budget) -> int:

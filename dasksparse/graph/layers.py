@@ -23,7 +23,6 @@ from dasksparse.graph.steps import Index, Layout, Step, block_count, indices
 from dasksparse.runtime.task_graphs import Tasks, name_of
 
 Call = tuple[Any, ...]  # a function and its arguments
-_MOST_BYTES_SENT = 2**26
 # The tasks of one layer are alike, so these many tell what it does.
 _TASKS_LOOKED_AT = 1000
 
@@ -295,12 +294,15 @@ class Graph:
         return _plain([*values[:_TASKS_LOOKED_AT], *_arrays_in(values[_TASKS_LOOKED_AT:])])
 
     @property
-    def holds_data(self) -> bool:
-        """Whether it holds results that live on a cluster, or too much to send to every worker."""
-        if any(hasattr(_value_of(each), "client") for each in self._listed.values()):
-            return True
+    def holds_futures(self) -> bool:
+        """Whether it holds results that live on a cluster, as after `persist`."""
+        return any(hasattr(_value_of(each), "client") for each in self._listed.values())
+
+    @property
+    def nbytes(self) -> int:
+        """The size of all the arrays in memory that the graph holds."""
         others = sum(array.nbytes for array in _arrays_in(self._listed.values()))
-        return others + sum(self.noted("nbytes").values()) > _MOST_BYTES_SENT
+        return others + sum(self.noted("nbytes").values())
 
 
 def _value_of(node: Any) -> Any:

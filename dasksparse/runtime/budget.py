@@ -1,5 +1,6 @@
 """The memory and the cores that a task may count on."""
 
+import os
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -29,7 +30,9 @@ _GRANTED: ContextVar[list[float] | None] = ContextVar("granted", default=None)
 TASK_BUDGET: ContextVar["Budget | None"] = ContextVar("task budget", default=None)
 
 
-def configure(*, memory: int | str | None = None, scratch: Any = None) -> dask.config.set:
+def configure(
+    *, memory: int | str | None = None, scratch: str | os.PathLike[str] | None = None
+) -> dask.config.set:
     """Set the memory budget and the scratch directory, for good or in a `with` block.
 
     Both are read when a graph is built. They are the Dask settings `dasksparse.memory` and

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from dasksparse import checks, quantities, variables
+from dasksparse.aliases import Beam, ByDegree, Numbers, PerDegree
 from dasksparse.errors import DasksparseError
 from dasksparse.graph.blocks import PART, apply, entry, in_batches, merged, shared
 from dasksparse.graph.chunking import chunked
@@ -45,16 +46,16 @@ class _Rule(NamedTuple):
 
 
 def error_study(
-    source: Any,
+    source: ByDegree | xr.Dataset,
     *,
-    lam: Any = None,
+    lam: Numbers | None = None,
     realizations: int | None = None,
     seed: int | None = None,
     lmax: int | None = None,
-    beta: Any = None,
+    beta: PerDegree | None = None,
     method: str = "group",
-    beam: Any = None,
-    noise: Any = None,
+    beam: Beam | None = None,
+    noise: PerDegree | None = None,
     epsilon: float | None = None,
     nside: int | None = None,
     quantiles: Sequence[float] = (0.025, 0.16, 0.5, 0.84, 0.975),

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from dasksparse import checks, model, quantities, variables
+from dasksparse.aliases import Beam, ByDegree, PerDegree
 from dasksparse.errors import DasksparseError, warn
 from dasksparse.graph import sizing
 from dasksparse.graph.arguments import alm_blocks
@@ -70,16 +71,16 @@ DIMS = (*_AXES, *SKY_AXES, "ell", "m", PROBE)
 
 
 def isotropy_study(
-    source: Any,
+    source: ByDegree | xr.Dataset,
     *,
     lam: float | None = None,
     method: str = "group",
     realizations: int | None = None,
     seed: int | None = None,
     lmax: int | None = None,
-    beta: Any = None,
-    beam: Any = None,
-    noise: Any = None,
+    beta: PerDegree | None = None,
+    beam: Beam | None = None,
+    noise: PerDegree | None = None,
     test_lmax: int | None = None,
     extend: xr.Dataset | None = None,
 ) -> xr.Dataset:

@@ -1,6 +1,6 @@
 """`anomaly_study`: its arguments, its p-values and its labels."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from dasksparse import variables
+from dasksparse.aliases import Beam, ByDegree, PerDegree
 from dasksparse.errors import DasksparseError
 from dasksparse.graph.blocks import PART, apply, entry
 from dasksparse.kernels.anomalies import discs, large_angle
@@ -20,6 +21,7 @@ from dasksparse.studies.anomalies.design import design_of
 from dasksparse.studies.anomalies.measuring import Measuring
 from dasksparse.studies.anomalies.skies import Null, Observed, Treatment, shared_labels
 
+_Statistic = str | tuple[str, Callable[[np.ndarray], float], str]
 # The fewest skies that give each disc of the variance dipole a mean and a variance.
 _FEWEST_FOR_DIPOLE = 10
 _OWN_DIMS = ("statistic", "bound", "angle", "disc")
@@ -29,14 +31,14 @@ DIMS = (*_OWN_DIMS, "realization", "ell")
 
 def anomaly_study(
     observed: xr.DataArray,
-    null: Any,
+    null: ByDegree | xr.Dataset,
     *,
     mask: xr.DataArray | None = None,
-    beam: Any = None,
-    noise: Any = None,
+    beam: Beam | None = None,
+    noise: PerDegree | None = None,
     realizations: int | None = None,
     seed: int | None = None,
-    statistics: Any = None,
+    statistics: _Statistic | Sequence[_Statistic] | None = None,
     lmax: int | None = None,
     remove: str | None = None,
     regularize: Mapping[str, Any] | None = None,
@@ -70,7 +72,8 @@ def anomaly_study(
         By default "s_half", "parity", "alignment", "northern_variance" and "variance_dipole".
         An entry may also be `(name, function, tail)`. The function takes one sky, as a NumPy array
         in RING ordering with NaN where the mask is 0, and returns a number. The tail, "low",
-        "high" or "both", says which values are unusual.
+        "high" or "both", says which values are unusual. For vectors, or for I, Q and U, use
+        `monte_carlo`.
     lmax : int, optional
         The highest degree that is drawn and analyzed. By default 2·nside, or the null's last.
     remove : {"monopole", "dipole"}, optional
