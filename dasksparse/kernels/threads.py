@@ -1,10 +1,13 @@
 """The thread pools of ducc0 and BLAS, which belong to the process and not to a task."""
 
 import os
+import sys
 import threading
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import lru_cache, partial
+from typing import Any
 
 import ducc0
 
@@ -32,6 +35,14 @@ def _allowed_cores() -> int:
     return os.cpu_count() or 1
 
 
+@lru_cache(maxsize=1)
+def _controller(_modules: int) -> Any:
+    """Finding the libraries takes milliseconds, so it is done again only after an import."""
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
 class _BlasLimit:
     """One BLAS thread, whether the count belongs to the process (OpenBLAS) or to a thread (MKL).
 
@@ -44,15 +55,14 @@ class _BlasLimit:
 
     @contextmanager
     def __call__(self) -> Iterator[None]:
-        from threadpoolctl import threadpool_limits
-
+        limit = partial(_controller(len(sys.modules)).limit, limits=1, user_api="blas")
         with self._lock:
             if not self._users:
                 self._keeper = ThreadPoolExecutor(1)
-                self._limits = self._keeper.submit(threadpool_limits, 1, "blas").result()
+                self._limits = self._keeper.submit(limit).result()
             self._users += 1
         try:
-            with threadpool_limits(1, "blas"):
+            with limit():
                 yield
         finally:
             with self._lock:

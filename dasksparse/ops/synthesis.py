@@ -16,7 +16,7 @@ from dasksparse.graph.arguments import alm_blocks, pick
 from dasksparse.graph.blocks import apply
 from dasksparse.graph.chunking import chunked
 from dasksparse.graph.steps import Role
-from dasksparse.kernels.transforms import fields, healpix
+from dasksparse.kernels.transforms import fields, healpix, sht
 from dasksparse.kernels.transforms.in_blocks import Geometry
 from dasksparse.model import Grid, Labels
 from dasksparse.ops import matching, spin
@@ -127,6 +127,10 @@ def _each_field(kernel: Callable[..., np.ndarray], rows: Tiles, components: int)
 
 
 def _small_maps(rows: Tiles, geometry: Geometry, threads: int) -> np.ndarray:
+    if geometry.lmax <= sht.RESAMPLE_SYNTHESIS and len(rows) == 1:
+        ((alm,),), rings = rows, healpix.rings(geometry.nside).paired()
+        squares = alm.reshape(-1, geometry.components, *alm.shape[-2:])
+        return sht.squares_to_pixels(squares, rings, threads).reshape(*alm.shape[:-2], -1)
     kernel = partial(fields.synthesize, nside=geometry.nside, threads=threads)
     return _each_field(kernel, rows, geometry.components)
 

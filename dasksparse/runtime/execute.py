@@ -15,7 +15,7 @@ from typing import Any
 
 import cloudpickle
 import dask
-import dask.local
+import dask.order
 import dask.threaded
 from dask.callbacks import Callback
 from dask.context import thread_state
@@ -57,9 +57,19 @@ def execute_here(
     `given` holds results that the tasks need.
     """
     tasks = tasks | {key: DataNode(key, value) for key, value in (given or {}).items()}
-    tasks = task_graphs.joined(task_graphs.culled(tasks, keys), keys)
-    callbacks = [(None, None, _stop_if_cancelled, None, None)]
-    return dask.local.get_sync(tasks, list(keys), callbacks=callbacks)
+    tasks, is_cancelled = task_graphs.culled(tasks, keys), _cancellation()
+    users = Counter(itertools.chain(keys, *(task.dependencies for task in tasks.values())))
+    results: dict[Any, Any] = {}
+    # Dask's own synchronous scheduler would cost as much as a batch's small tasks do.
+    for key in sorted(tasks, key=dask.order.order(tasks).__getitem__):
+        if is_cancelled():
+            raise CancelledError
+        results[key] = tasks[key](results)
+        for used in tasks[key].dependencies:
+            users[used] -= 1
+            if not users[used]:
+                del results[used]
+    return [results[key] for key in keys]
 
 
 def as_one_task(key: Any, tasks: Tasks) -> Task:
@@ -101,10 +111,10 @@ def _on_threads(tasks: Tasks, keys: Sequence[Any], each: Callable[..., None]) ->
             stop.set()
 
 
-def _stop_if_cancelled(*_: Any) -> None:
+def _cancellation() -> Callable[[], bool]:
+    """Return the function that tells whether the task on this thread has been called off."""
     stop, task = _STOP.get(), _task_on_worker()
-    if (stop and stop.is_set()) or (task and task.state == "cancelled"):
-        raise CancelledError
+    return lambda: bool((stop and stop.is_set()) or (task and task.state == "cancelled"))
 
 
 def _task_on_worker() -> Any:

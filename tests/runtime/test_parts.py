@@ -29,7 +29,7 @@ from dasksparse import model
 from dasksparse.graph import exchange, layers
 from dasksparse.graph.chunking import chunked, picked
 from dasksparse.jobs import plan, runner
-from dasksparse.ops import synthesis
+from dasksparse.kernels.transforms import sht
 from dasksparse.runtime import execute
 from dasksparse.store import targets
 from dasksparse.store.job import StoreJob
@@ -82,8 +82,8 @@ def stored():
 
 
 def count_syntheses(monkeypatch):
-    calls, original = [], synthesis._each_field
-    monkeypatch.setattr(synthesis, "_each_field", lambda *a: calls.append(1) or original(*a))
+    calls, original = [], sht.squares_to_pixels
+    monkeypatch.setattr(sht, "squares_to_pixels", lambda *a: calls.append(1) or original(*a))
     return calls
 
 

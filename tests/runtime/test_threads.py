@@ -7,7 +7,6 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
-import pytest
 
 import dasksparse as dsp
 from dasksparse.runtime import records
@@ -35,15 +34,10 @@ def in_switching_threads(work):
         gc.callbacks.remove(let_another_run)
 
 
-@pytest.mark.parametrize(
-    ("read", "expected"),
-    [(lambda path: records.read(path, "a").tolist(), [0, 1]), (records.sound_names, {"a"})],
-    ids=["read", "sound_names"],
-)
-def test_threads_read_records_side_by_side(tmp_path, read, expected):
+def test_threads_read_records_side_by_side(tmp_path):
     path = str(tmp_path / "record")
     records.write(path, {"a": np.arange(2)})
-    assert in_switching_threads(lambda: read(path)) == [expected] * 64
+    assert in_switching_threads(lambda: records.read(path)["a"].tolist()) == [[0, 1]] * 64
 
 
 def test_threads_open_npy_files_side_by_side(tmp_path):

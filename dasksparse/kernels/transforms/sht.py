@@ -17,7 +17,7 @@ from dasksparse.kernels.transforms.healpix import Rings
 # Aliasing on the polar rings mixes the orders below this one, so they share a block.
 ORDERS_PER_BLOCK = 256
 # Over more degrees than these, ducc0 gains by working on fewer rings and resampling them.
-_RESAMPLE_SYNTHESIS, _RESAMPLE_ADJOINT = 500, 1500
+RESAMPLE_SYNTHESIS, _RESAMPLE_ADJOINT = 500, 1500
 
 
 class Orders(NamedTuple):
@@ -82,6 +82,28 @@ def leg_to_pixels(leg: np.ndarray, rings: Rings, threads: int) -> np.ndarray:
     )
 
 
+def squares_to_pixels(alm: np.ndarray, rings: Rings, threads: int) -> np.ndarray:
+    """Both halves of the synthesis of small fields (field, comp, ell, m), in one call for each.
+
+    Trailing degrees that are all zero cost nothing, so a sparse field is quicker.
+    """
+    count, components, size, _ = alm.shape
+    flat, spin = np.ascontiguousarray(alm).reshape(count, components, -1), 2 * (components - 1)
+    pixels, orders = (
+        np.empty((count, components, rings.edges[-1])),
+        np.arange(size, dtype=np.uint64),
+    )
+    how = {"theta": rings.theta, "nthreads": claim_threads(threads), **_geometry(rings)}
+    for field, square, out in zip(flat, alm, pixels, strict=True):
+        lmax = (
+            size - 1 if square[:, -1].any() else np.flatnonzero(square.any((0, 2))).max(initial=0)
+        )
+        lmax = min(max(int(lmax), spin), size - 1)
+        layout = {"lmax": lmax, "mstart": orders[: lmax + 1], "lstride": size}
+        ducc0.sht.synthesis(alm=field, map=out, spin=spin, **layout, **how)
+    return pixels
+
+
 def leg_to_block(leg: np.ndarray, theta: np.ndarray, orders: Orders, threads: int) -> np.ndarray:
     """The adjoint of `block_to_leg`."""
     block = np.zeros((len(leg), *orders.shape), np.complex128)
@@ -108,7 +130,7 @@ def block_to_leg(
         alm=block.reshape(len(block), -1),
         leg=out,
         theta=theta,
-        theta_interpol=orders.spans(_RESAMPLE_SYNTHESIS),
+        theta_interpol=orders.spans(RESAMPLE_SYNTHESIS),
         nthreads=claim_threads(threads),
         **orders.layout(len(block)),
     )
