@@ -36,6 +36,7 @@ bench-quick: $(VENV)/.package
 bench-scale: $(VENV)/.package
 	$(BIN)/python benchmarks/run.py memory growth anomaly_growth largest
 	$(BIN)/python benchmarks/scaling.py
+	$(BIN)/python benchmarks/experiments.py
 
 $(VENV)/.package: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

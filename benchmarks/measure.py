@@ -8,7 +8,7 @@ import subprocess
 import sys
 import time
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -40,6 +40,10 @@ class Side:
     what: str | list[Any]
     arguments: dict[str, Any] = field(default_factory=dict)
     environment: dict[str, str] = field(default_factory=dict)
+
+    def of_checkout(self, checkout: Path) -> "Side":
+        """Return this side, with the package and its launcher taken from a checkout."""
+        return replace(self, environment=self.environment | {"PYTHONPATH": str(checkout)})
 
     def run(self, scratch: Path) -> Outcome:
         scratch.mkdir()

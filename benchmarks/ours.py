@@ -4,6 +4,8 @@ from contextlib import AbstractContextManager
 from pathlib import Path
 
 import numpy as np
+import users_code
+import xarray as xr
 
 import dasksparse as dsp
 
@@ -92,6 +94,17 @@ def isotropy_study(timer: Timer, source: str, lam: float, count: int) -> np.ndar
         cl = dsp.read_spectrum(Path(source))
         study = dsp.isotropy_study(cl, lam=lam, realizations=count, seed=1).compute()
     return study.variance_by_latitude.values[1:-1]
+
+
+def own_experiment(timer: Timer, source: str, nside: int, count: int) -> np.ndarray:
+    def measure(batch: xr.DataArray) -> dict[str, object]:
+        return {"vector": users_code.band_variances(batch.values), "sky": batch}
+
+    cl = np.loadtxt(source, usecols=1)
+    with timer:
+        skies = dsp.simulate(cl, realizations=count, seed=1, nside=nside)
+        study = dsp.monte_carlo(measure, skies).compute()
+    return users_code.summary(cl, *(study[n].values for n in ("vector", "sky_mean", "sky_std")))
 
 
 def anomaly_study(timer: Timer, source: str, count: int) -> np.ndarray:

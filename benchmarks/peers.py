@@ -15,6 +15,7 @@ from typing import Any
 
 import healpy as hp
 import numpy as np
+import users_code
 
 Timer = AbstractContextManager
 CORES = len(os.sched_getaffinity(0))
@@ -282,6 +283,38 @@ def numpy_fields(timer: Timer, source: str, lam: float, count: int) -> np.ndarra
     cl = np.loadtxt(source, usecols=1)
     with timer:
         return np.mean(in_pool(partial(_numpy_power, cl=cl, lam=lam), range(count)), keepdims=True)
+
+
+def _sums_and_vectors(seed: int, cl: np.ndarray, count: int, options: Any) -> tuple[Any, ...]:
+    """One sky at a time, in buffers that stay in cache."""
+    import ducc0
+
+    ell, m = hp.Alm.getlm(cl.size - 1)
+    scale = np.c_[np.sqrt(cl[ell] / np.where(m, 2, 1)), np.sqrt(cl[ell] / 2) * (m > 0)].ravel()
+    generator, pairs, vectors = np.random.default_rng(seed), np.empty(scale.size), []
+    sky, total, squares = np.zeros((3, int(options["nphi"].sum())))
+    for _ in range(count):
+        generator.standard_normal(out=pairs)
+        pairs *= scale
+        ducc0.sht.synthesis(alm=pairs.view(np.complex128)[None], map=sky[None], **options)
+        vectors.append(users_code.band_variances(sky))
+        total += sky
+        squares += np.square(sky, out=sky)
+    return np.array(vectors), total, squares
+
+
+def own_experiment(timer: Timer, source: str, nside: int, count: int) -> np.ndarray:
+    import ducc0  # noqa: F401 (no side's imports are timed)
+
+    cl = np.loadtxt(source, usecols=1)
+    with timer:
+        options = _ducc_options(12 * nside**2, cl.size - 1) | {"nthreads": 1}
+        work = partial(_sums_and_vectors, cl=cl, count=count // CORES, options=options)
+        vectors, totals, squares = zip(*in_pool(work, range(CORES)), strict=True)
+        vectors = np.concatenate(vectors)
+        mean = sum(totals) / len(vectors)
+        std = np.sqrt((sum(squares) - len(vectors) * mean**2) / (len(vectors) - 1))
+    return users_code.summary(cl, vectors, mean, std)
 
 
 def _at_points(seed: int, cl: np.ndarray, lam: float, count: int) -> np.ndarray:

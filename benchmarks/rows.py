@@ -22,6 +22,7 @@ class Row:
     peer: Side | None = None
     tolerance: float | None = None  # on the two answers, relative to the largest value
     counts: tuple[int, int] = (1, 1)  # realizations of each side, for a time per realization
+    needs: str = ""  # a public name that an older checkout may lack
 
 
 def _job(
@@ -241,6 +242,21 @@ def anomalies(folder: Path, quick: bool) -> Iterator[Row]:
     )
 
 
+def experiment(folder: Path, quick: bool) -> Iterator[Row]:
+    """The two sides draw different skies. The tolerance is about seven standard errors."""
+    count = 1024 if quick else 16_384
+    given = {"source": inputs.spectrum_file(folder, 128), "nside": 64, "count": count}
+    yield Row(
+        "A vector of the user's NumPy code and moment maps, nside 64, L = 128, for each sky",
+        Side("ours.own_experiment", given),
+        "a ducc0 pool that draws with NumPy",
+        Side("peers.own_experiment", given, POOL),
+        3 / np.sqrt(count),
+        (count, count),
+        needs="monte_carlo",
+    )
+
+
 def anomaly_growth(folder: Path, quick: bool) -> Iterator[Row]:
     source, count = inputs.anomaly_arrays(folder, 128), 5000 if quick else 100_000
     large, small = (
@@ -319,6 +335,7 @@ SPEED = (
     coefficients,
     isotropy,
     anomalies,
+    experiment,
     workers,
     polarisation,
     spectra,

@@ -1,6 +1,6 @@
 """What an ensemble costs the scheduler and the client. Prints Markdown tables.
 
-    python benchmarks/scaling.py [tasks] [start] [cores] [--quick]
+    python benchmarks/scaling.py [tasks] [start] [cores] [more_cores] [--quick]
 
 The job is map to regularized map, with its errors, all of it stored.
 """
@@ -12,8 +12,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from functools import cache, partial, wraps
+from functools import partial
 from pathlib import Path
 from typing import Any
 from unittest import mock as patching
@@ -21,14 +20,14 @@ from unittest import mock as patching
 import dask
 import inputs
 import psutil
+import simulated
 import xarray as xr
 from measure import own_peak
+from simulated import cluster
 
 import dasksparse as dsp
-from dasksparse.runtime import records
-from dasksparse.runtime.budget import Budget
-from dasksparse.store import runs, writer
-from dasksparse.store.job import Job
+from dasksparse.graph import parts
+from dasksparse.graph.nodes import Node, span_of
 from dasksparse.studies import mock
 
 COMMAND = [sys.executable, "-m", "dasksparse"]
@@ -41,17 +40,6 @@ def drawn(nside: int, count: int) -> xr.DataArray:
 def fitted(sky: xr.DataArray) -> xr.Dataset:
     fit = dsp.regularize(dsp.analyze(sky), lam=0.975 * mock.noise_floor(sky.nside), scale="norm")
     return fit.merge(dsp.map_errors(sky, fit)).assign(map=dsp.synthesize(fit.alm, sky.nside))
-
-
-@contextmanager
-def cluster(workers: int, threads: int = 1, memory: Any = "auto") -> Iterator[Any]:
-    from distributed import Client, LocalCluster
-
-    where = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
-    how = {"n_workers": workers, "threads_per_worker": threads, "memory_limit": memory}
-    with LocalCluster(**how, **where) as local, Client(local) as client:
-        client.run(dsp.weights.constant)  # The workers import the package.
-        yield client
 
 
 def tasks(folder: Path, quick: bool) -> Iterator[str]:
@@ -138,22 +126,28 @@ def _linked_files(folder: Path, nside: int, count: int) -> Path:
 
 
 def _linked_store(folder: Path, nside: int, count: int) -> Path:
-    """As `_linked_files`: the chunks of every part are links to those of the first."""
+    """As `_linked_files`: the chunks of most batches are links to those of a few real ones."""
     if (path := folder / f"links{nside}x{count}.zarr").exists():
         return path
-    run, first = runs.Parts.run, []
+    leaves, real = parts._leaves, {}
 
-    def link(parts: runs.Parts, given: Any, number: int) -> dict[Any, int]:
-        place, chunks = parts.targets["map"].array.object, parts.chunks(number)
-        if not first:
-            done = run(parts, given, 0)
-            first.extend((place(each[1]), done[each]) for each in parts.chunks(0))
-        for (_, index), (source, _) in zip(chunks if number else [], first, strict=False):
-            os.makedirs(os.path.dirname(place(index)), exist_ok=True)
-            os.link(source, place(index))
-        return {chunk: checksum for chunk, (_, checksum) in zip(chunks, first, strict=False)}
+    def chunks(work: parts.Work, node: Node) -> list[str]:
+        array = simulated.writer_of(work).targets["map"].array
+        return [array.object(tuple(row[:-1])) for row in node.states["0"]["checksums"]["map"]]
 
-    with patching.patch.object(runs.Parts, "run", link), dask.config.set(num_workers=1):
+    def linked(work: parts.Work, part: int, todo: list[int], setup: Any) -> Iterator[Node]:
+        for batch in todo:
+            span = span_of(work.batches, batch)
+            if (kind := (span[1] - span[0], batch // 50_000)) not in real:
+                (real[kind],) = leaves(work, part, [batch], setup)
+            node = simulated.moved(work, real[kind], span)
+            for source, link in zip(chunks(work, real[kind]), chunks(work, node), strict=True):
+                if source != link:
+                    os.makedirs(os.path.dirname(link), exist_ok=True)
+                    os.link(source, link)
+            yield node
+
+    with patching.patch.object(parts, "_leaves", linked), dask.config.set(num_workers=1):
         dsp.save(drawn(nside, count), path)
     return path
 
@@ -169,84 +163,29 @@ def start(folder: Path, quick: bool) -> Iterator[str]:
             yield f"| {name} | {count:,} at nside {nside} | {figures} |"
 
 
-@contextmanager
-def _job() -> Iterator[Job]:
-    with tempfile.TemporaryDirectory() as temporary, Job(f"{temporary}/out.zarr", {}) as job:
-        yield job
-
-
-@cache
-def _first_record(folder: Path, layer: str) -> tuple[str, str]:
-    first = str(next(folder.iterdir()))
-    return first, min(each for each in records.sound_names(first) if each.startswith(layer))
-
-
-def _read_the_first_parts_records() -> None:
-    """In this process, each part's result is that of the first part of its round."""
-    read = getattr(records.read, "__wrapped__", records.read)
-
-    @wraps(read)
-    def instead(location: str, name: str) -> Any:
-        return read(*_first_record(Path(location).parent, name.partition(".")[0]))
-
-    records.read = instead
-
-
-def _seconds(work: Callable[[], Any]) -> float:
-    begun = time.perf_counter()
-    work()
-    return time.perf_counter() - begun
-
-
-def _measured_parts(dataset: xr.Dataset, job: Job, cores: int) -> dict[int, float]:
-    """The seconds that the first part of each round takes on one thread, by the round's parts."""
-    with patching.patch.object(Budget, "current", lambda: Budget(10**15, cores, cores, 1)):
-        plan, targets = writer.planned(dataset, job.store, job.records)
-    rounds = [runs.Parts(each, targets, False, job.description) for each in plan.rounds]
-    return {len(each.round.parts): _seconds(partial(each.run, {}, 0)) for each in rounds}
-
-
-def _sleep_in_place_of_parts(seconds: dict[int, float]) -> None:
-    def run(parts: runs.Parts, _given: Any, number: int) -> dict[Any, int]:
-        time.sleep(seconds[len(parts.round.parts)])
-        return dict.fromkeys(parts.chunks(number), 1)
-
-    runs.Parts.run = run
-    _read_the_first_parts_records()
-
-
-def _busy(nside: int, count: int, cores: int) -> str:
-    """From the first line of the graph to the last chunk. What follows the parts really runs."""
-    _read_the_first_parts_records()
-    with _job() as job:
-        with dask.config.set(num_workers=1):
-            seconds = _measured_parts(fitted(drawn(nside, count)), job, cores)
-        with cluster(cores // 250, 250, 0) as client, dask.config.set({"dasksparse.memory": "1PB"}):
-            client.run(_sleep_in_place_of_parts, seconds)
-            begun = time.perf_counter()
-            plan, targets = writer.planned(fitted(drawn(nside, count)), job.store, job.records)
-            runs.run(plan, targets, job)
-            wall = time.perf_counter() - begun
-    busy = sum(parts * each for parts, each in seconds.items()) / (wall * cores)
-    parts = ", then ".join(f"{n:,} of {each:.1f} s" for n, each in seconds.items())
-    return f"| {count:,} at nside {nside} | {cores} | {parts} | {wall:.0f} s | {busy:.0%} |"
+def _busy(nside: int, count: int, threads: int) -> str:
+    title = f"{count:,} at nside {nside}"
+    return simulated.busy(title, lambda: fitted(drawn(nside, count)), threads)
 
 
 def cores(_folder: Path, quick: bool) -> Iterator[str]:
-    """A real scheduler, workers of 250 threads and the real plan, but parts that sleep."""
-    yield "| Maps | Threads | Parts | Time | Busy |\n|---|---|---|---|---|"
+    """Simulate 1000 cores."""
+    yield simulated.HEADER
     yield _busy(256, 512_000, 1000)
-    if quick:
-        return
-    yield _busy(2048, 8192, 1000)
-    # Sampling the stacks of 4000 threads would fill this machine. Real workers have their own.
-    with dask.config.set({"distributed.worker.profile.enabled": False}):
-        yield _busy(256, 960_000, 4000)
+    if not quick:
+        yield _busy(2048, 8192, 1000)
+
+
+def more_cores(_folder: Path, quick: bool) -> Iterator[str]:
+    """Simulate 4000 cores."""
+    yield simulated.HEADER
+    yield _busy(256, 960_000, 4000)
+    if not quick:
         yield _busy(2048, 20_000, 4000)
 
 
 def main() -> None:
-    tables = {each.__name__: each for each in (tasks, start, cores)}
+    tables = {each.__name__: each for each in (tasks, start, cores, more_cores)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", help=f"any of {', '.join(tables)}; by default all")
     parser.add_argument("--quick", action="store_true", help="the smaller size only")

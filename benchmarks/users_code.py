@@ -1,0 +1,21 @@
+"""A user's own NumPy code, which both sides of a benchmark run."""
+
+import numpy as np
+
+BANDS = 16
+
+
+def in_bands(maps: np.ndarray) -> np.ndarray:
+    """Split RING maps into bands of latitude with equal areas."""
+    return maps.reshape(*maps.shape[:-1], BANDS, -1)
+
+
+def band_variances(maps: np.ndarray) -> np.ndarray:
+    return in_bands(maps).var(-1)
+
+
+def summary(cl: np.ndarray, vectors: np.ndarray, mean: np.ndarray, std: np.ndarray) -> np.ndarray:
+    """Return numbers to compare from all the results, in units of the sky's spread."""
+    variance = cl @ np.arange(1, 2 * cl.size, 2) / (4 * np.pi)
+    squares = np.r_[vectors.mean(0), vectors.std(0), in_bands(std**2).mean(-1)]
+    return np.r_[squares / variance, in_bands(mean).mean(-1) / np.sqrt(variance)]
