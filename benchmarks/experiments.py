@@ -223,7 +223,7 @@ def _inpainted(folder: Path, nside: int, count: int, threads: int) -> str:
 
 def cores(folder: Path, quick: bool) -> Iterator[str]:
     """Simulate 1000 cores on moment maps and a vector: of a costly measure, and of a cheap one."""
-    nside, count, threads = (8, 128, 4) if quick else (64, 512_000, 1000)
+    nside, count, threads = (8, 128, 4) if quick else (64, 2_048_000, 1000)
     yield simulated.HEADER
     yield _inpainted(folder, nside, count, threads)
     build = partial(experiment, sky_and_vector, nside, count)
@@ -233,7 +233,7 @@ def cores(folder: Path, quick: bool) -> Iterator[str]:
 def more_cores(folder: Path, quick: bool) -> Iterator[str]:
     """Simulate 4000 cores on the costly measure."""
     yield simulated.HEADER
-    yield _inpainted(folder, *((8, 128, 8) if quick else (64, 1_024_000, 4000)))
+    yield _inpainted(folder, *((8, 128, 8) if quick else (64, 3_072_000, 4000)))
 
 
 def main() -> None:
