@@ -14,7 +14,7 @@ import healpy as hp
 import numpy as np
 import zarr
 from astropy.io import fits
-from dask._task_spec import fuse_linear_task_spec
+from dask._task_spec import fuse_linear_task_spec  # noqa: TID251 (it is the peer)
 from dask.core import flatten
 from dask.task_spec import List, Task, TaskRef
 from distributed import Client
