@@ -14,6 +14,7 @@ ForFields = OneOrMore | dict[str, float]
 
 class _Files(TypedDict, total=False):
     source: tuple[Any, ...]  # Paths. A command that takes just one wraps it first.
+    experiment: str
     output: str
     output_ordering: str | None
     to_ordering: str | None

@@ -12,6 +12,7 @@ from dasksparse._version import __version__
 from dasksparse.cli import (
     anomalies,
     applicable,
+    custom,
     demo,
     export,
     flags,
@@ -56,6 +57,7 @@ for _command in (
 ):
     cli.add_command(_command)
 studies.study.add_command(anomalies.anomalies)
+studies.study.add_command(custom.custom)
 
 
 def run(arguments: Sequence[str] | None = None) -> int:
@@ -71,19 +73,24 @@ def run(arguments: Sequence[str] | None = None) -> int:
         except click.ClickException as error:
             return _fail(2, f"{error.format_message()} See --help.")
         except DasksparseError as error:
-            return _fail(2, error.spelled(applicable.spell))
+            return _fail(2, " ".join([error.spelled(applicable.spell), *_notes(error)]))
         except (click.Abort, KeyboardInterrupt):
             return _fail(130, f"Interrupted. {_RESUME}")
         except OSError as error:
             if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
                 return _fail(1, f"The disk is full ({error.strerror}). Make room. {_RESUME}")
             return _fail(1, f"{str(error).rstrip('.')}. {_RESUME}")
-        except MemoryError:
-            return _fail(1, f"Out of memory. Set --memory to what is really free. {_RESUME}")
+        except MemoryError as error:
+            advice = "Set --memory to what is really free."
+            return _fail(1, " ".join(["Out of memory.", *_notes(error), advice, _RESUME]))
         except Exception as error:
-            if (advice := _cluster_failure(error)) is None:
+            if (cause := _cluster_failure(error)) is None:
                 raise
-            return _fail(1, f"{advice} {_RESUME}")
+            return _fail(1, f"{cause} {_RESUME}")
+
+
+def _notes(error: Exception) -> list[str]:
+    return getattr(error, "__notes__", [])
 
 
 def _cluster_failure(error: Exception) -> str | None:

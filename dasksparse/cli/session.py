@@ -74,18 +74,25 @@ class Session:
         self._job: Job | None = None
 
     def store(
-        self, path: str, inputs: Sequence[Any], build: Callable[[], Any], *, replace: bool = False
+        self,
+        path: str,
+        inputs: Sequence[Any],
+        build: Callable[[], Any],
+        *,
+        replace: bool = False,
+        contents: str = "",
     ) -> xr.Dataset:
         """Build a result inside its job, store it with its parameters, and open the store.
 
-        `inputs` are the files that `build` reads. None among them is skipped.
+        `inputs` are the files that `build` reads. None among them is skipped. `contents` is a
+        digest of any others.
         """
         sources = listing_of_all(inputs)
 
         def result() -> xr.Dataset:
             return writer.with_precision(writer.as_dataset(build()), self.parameters.get("dtype"))
 
-        identity, contents = self._identity(), fingerprint(sources)
+        identity, contents = self._identity(), fingerprint(sources) + contents
         given = json.dumps(self._given)
         attrs = {"command": self.command, "parameters": given, "input_fingerprint": contents}
         how: dict[str, Any] = {"replace": replace, "inputs": sources.targets}
@@ -191,7 +198,7 @@ def is_fits(path: str) -> bool:
 
 
 def _spelling(parameter: str) -> str:
-    if parameter == "source":
+    if parameter in ("source", "experiment"):
         return "the input"
     return f"--{parameter.removeprefix('to_').replace('_', '-')}"
 

@@ -45,6 +45,7 @@ _simulation_options = options(
         "--shift",
         type=float,
         help="A lognormal field is above −SHIFT before it is cut at lmax, and may fall below after."
+        " For a floor, or correlated shells, see the recipe with GLASS in docs/experiments.md."
         "  [default: 2 standard deviations]",
     ),
     flags.map_options,
@@ -154,20 +155,27 @@ def simulate(session: Session, **given: Unpack[Given]) -> None:
 def study() -> None:
     """Monte Carlo experiments.
 
-    INPUT is a spectrum, or an ensemble: a store, several files, or a quoted glob.
+    INPUT is a spectrum, or an ensemble: a store, several files, or a quoted glob. `custom` takes a
+    Python file instead.
     """
 
 
-def stored(
-    session: Session, given: Given, make: Callable[[xr.Dataset | None, int], xr.Dataset]
-) -> xr.Dataset:
-    """Store the study that `make` builds from the one to extend, if any, and the seed."""
+def extends_in_place(given: Given) -> bool:
+    """Return whether the study to extend is the output. Refuse one that cannot be extended."""
     old, path = given["extend"], given["output"]
     in_place = bool(old) and files.resolve(old) == files.resolve(path)
     if old and not (is_store(old) or files.exists(old)):
         raise MissingInputError(f"There is no study at {old} to extend. Leave out --extend.")
     if in_place and files.is_url(path):
         raise DasksparseError("On object storage, an extended study needs a new OUTPUT.")
+    return in_place
+
+
+def stored(
+    session: Session, given: Given, make: Callable[[xr.Dataset | None, int], xr.Dataset]
+) -> xr.Dataset:
+    """Store the study that `make` builds from the one to extend, if any, and the seed."""
+    old, path, in_place = given["extend"], given["output"], extends_in_place(given)
 
     def build() -> xr.Dataset:
         earlier = dsp.open_store(old) if old else None
@@ -240,7 +248,11 @@ def summary(result: xr.Dataset, path: str) -> dict[str, Any]:
 @_study_options
 @computes
 def error(session: Session, **given: Unpack[Given]) -> None:
-    """Errors and sparsity over an ensemble, on a grid of λ."""
+    """Errors and sparsity over an ensemble, on a grid of λ.
+
+    With --noise, the errors are against the noisy input, as in the paper. For those against the
+    true sky, see the recipe "Choose a method and λ by the true error" in docs/experiments.md.
+    """
     how = {"lam": given["lam"], "epsilon": given["epsilon"], "nside": given["nside"]}
     result = _run(session, given, dsp.error_study, **how, method=given["method"] or "group")
     result = output.loaded(result.drop_dims(["realization", "ell"]))

@@ -66,7 +66,9 @@ def simulate(
         b_ℓ and N_ℓ. A list of beams is their product. The noise is Gaussian. With a covariance,
         either may run along `field`, and the noise may be a covariance too.
     distribution : {"gaussian", "lognormal"}
-        "lognormal" gives s·(exp(g − σ_g²/2) − 1) with Gaussian g, cut at lmax.
+        "lognormal" gives s·(exp(g − σ_g²/2) − 1) with Gaussian g, cut at lmax. Such fields have no
+        floor and cannot be correlated: for that, see the recipe "Take lognormal shells from GLASS"
+        in docs/experiments.md.
     shift : float, optional
         That s, by default twice the field's standard deviation. The field stays above −s only
         before the cut at lmax. The result has the spectrum and a skew, but no floor.

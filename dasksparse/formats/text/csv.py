@@ -12,6 +12,7 @@ from dasksparse.errors import DasksparseError, warn
 from dasksparse.formats.conventions import listed
 from dasksparse.formats.file_job import FileJob
 from dasksparse.formats.stored_spectra import by_field, is_spectrum
+from dasksparse.formats.text.experiments import is_whole_experiment, summary_table
 from dasksparse.graph import steps
 from dasksparse.jobs import runner
 from dasksparse.runtime import files
@@ -28,6 +29,8 @@ def is_csv(path: Any) -> bool:
 def table_of(obj: Any) -> xr.Dataset:
     """What one table can hold of a result: the values for each field, or else those by degree."""
     result = obj.to_dataset(name=obj.name or "values") if isinstance(obj, xr.DataArray) else obj
+    if isinstance(result, xr.Dataset) and is_whole_experiment(result):
+        return summary_table(result)
     if isinstance(result, xr.Dataset):
         for table in (
             result.drop_dims(model.CORE_DIMS, errors="ignore"),
