@@ -19,6 +19,7 @@ from dasksparse.studies.mock import cmb_spectrum
 
 ROOT = Path(__file__).parents[1]
 README, RECIPES = ROOT / "README.md", ROOT / "docs" / "recipes.md"
+EXPERIMENTS = ROOT / "docs" / "experiments.md"
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 # These need a cluster or a bucket: test_cluster.py, test_s3.py and cluster/check.sh run their like.
 ELSEWHERE = re.compile(r"--scheduler|s3://|Client\(")
@@ -65,7 +66,7 @@ def sample_files(tmp_path, monkeypatch):
 @pytest.mark.usefixtures("sample_files")
 @pytest.mark.parametrize(
     "page",
-    [page for page in PAGES if page != RECIPES and local_examples(page)],
+    [page for page in PAGES if page not in (RECIPES, EXPERIMENTS) and local_examples(page)],
     ids=lambda page: page.stem,
 )
 def test_examples_run(page, capsys):
@@ -124,6 +125,49 @@ def test_the_first_recipes_give_their_figures_on_the_real_map(data, tmp_path, mo
     compressed, denoised = map(float, capsys.readouterr().out.split())
     assert f"an error of {compressed:.0%}" in text
     assert f"to {denoised:.0f} µK" in text
+
+
+@pytest.mark.usefixtures("sample_files")
+def test_the_examples_of_experiments_run(capsys):
+    found = list(examples(EXPERIMENTS.read_text().partition("## Recipes")[0]))
+    (script,) = [code for _, code in found if code.startswith("# experiment.py")]
+    Path("experiment.py").write_text(script)
+    run_all(found, capsys)
+    assert dsp.open_store("mine.zarr").sizes["realization"] == 40
+
+
+def run_experiment(heading, count, capsys):
+    """Run one recipe of experiments.md on `count` skies, at an nside of 32 for 128 and 8 for 32."""
+    opening, *recipes = EXPERIMENTS.read_text().partition("## Recipes")[2].split("### ")
+    (text,) = [each for each in recipes if each.startswith(heading)]
+    smaller = {"128": "32", "32": "8", "65": "17", "30": "6"}
+    text = re.sub(r"\b(128|32|65|30)\b", lambda m: smaller[m[1]], opening + text)
+    text = re.sub(r"realizations=\d+", f"realizations={count}", text)
+    return run_all([("python", "import numpy as np"), *examples(text)], capsys)
+
+
+@pytest.mark.usefixtures("recipe_files")
+def test_the_recipe_for_a_covariance_and_a_variance_map(capsys):
+    names = run_experiment("Get the covariance", 16, capsys)
+    study, seen = names["masked"].compute(), names["mask"].values > 0
+    np.testing.assert_allclose(study["dl_covariance"], np.cov(study["dl"].T))
+    np.testing.assert_array_equal(np.isfinite(study["sky_std"]), seen)
+    assert 0 < study["dl_chi2_p_value"] <= 1
+
+
+@pytest.mark.usefixtures("recipe_files")
+def test_the_recipe_for_the_true_error(capsys):
+    names = run_experiment("Choose a method and λ by the true error", 4, capsys)
+    best = names["errors"]["seen_mean"].min("lam")
+    assert (best < (names["noise"] ** 2).mean()).all()
+
+
+@pytest.mark.usefixtures("recipe_files")
+def test_the_recipe_with_glass(capsys):
+    run_experiment("Take lognormal shells from GLASS", 32, capsys)
+    lowest, ratio = map(float, capsys.readouterr().out.split())
+    assert lowest > -1
+    assert ratio == pytest.approx(0.5, abs=0.06)
 
 
 def anchors(page):

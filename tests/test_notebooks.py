@@ -24,8 +24,14 @@ NOTEBOOKS = {
         "MASK = data + 'maps/planck_common_mask_n128.fits'\n"
         "THEORY = data + 'spectra/planck2018_theory.txt'",
     ),
+    "6-experiments": (
+        2,
+        "FILE, REALIZATIONS = data + 'maps/planck_smica_n128.fits', 24\n"
+        "MASK = data + 'maps/planck_common_mask_n128.fits'\n"
+        "THEORY = data + 'spectra/planck2018_theory.txt'",
+    ),
 }
-LIGHTER = {"5-anomalies": "REALIZATIONS = 100"}
+LIGHTER = {"5-anomalies": "REALIZATIONS = 100", "6-experiments": "REALIZATIONS = 64"}
 
 # What each notebook's text claims of its simulated sky.
 CLAIMS = {
@@ -45,6 +51,11 @@ assert l1["variance_by_m"][0] > 1.3 and abs(real["variance_by_m"] - 1).max() < 0
 assert real["kurtosis_by_latitude"].sel(latitude=90) > 1.1 * real["kurtosis_by_latitude"].median()
 """,
     "5-anomalies": "assert label == 'simulated sky' and studies['masked']['p_global'] > 0.05",
+    "6-experiments": """
+assert label == 'simulated sky' and study["dl_chi2_p_value"] > 0.02
+assert np.diagonal(correlation, 2).mean() > np.diagonal(correlation, 1).mean()
+assert abs(more["dl"][:REALIZATIONS] - study["dl"]).max() == 0
+""",
 }
 
 

@@ -146,6 +146,9 @@ class _Run:
         """The keys that have finished since the last call, with their results."""
         time.sleep(max(0.01, len(self.pending) * 1e-5))
         done = [future for future in self.pending if future.done()]
+        for future in done:
+            if future.status == "error":  # gather would drop a traceback of over 10 kB.
+                raise future.exception()
         results = self.client.gather(done) if done else []
         for future in done:
             future.release()

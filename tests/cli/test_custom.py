@@ -135,7 +135,7 @@ def test_a_mended_file_resumes_and_a_changed_one_does_not(capsys, command, refus
     for number, sky in enumerate(maps):
         write(number, sky * (np.nan if number == 50 else 1))
     edit("experiment.py", "skies = ", "skies = dsp.open_map('sky*.fits')  # ")
-    assert "sky50.fits" in refusal(f"{JOB} --threads 1")
+    assert "sky48.fits to " in refusal(f"{JOB} --threads 1")
     measured()
     write(50, maps[50])
     assert command(JOB)["top_mean"] == pytest.approx(maps.max(1).mean())
