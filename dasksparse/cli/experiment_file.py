@@ -16,6 +16,13 @@ from dasksparse.errors import DasksparseError, MissingInputError
 from dasksparse.graph.recipes import digest
 
 _NAME = "__experiment__"
+_UNNAMED = {
+    ast.Lambda: "<lambda>",
+    ast.GeneratorExp: "<genexpr>",
+    ast.ListComp: "<listcomp>",
+    ast.DictComp: "<dictcomp>",
+    ast.SetComp: "<setcomp>",
+}
 # The functions that draw a seed if they get none, and how many arguments precede the seed.
 _SEEDED = ((dsp.simulate, 1), (np.random.default_rng, 0))
 
@@ -92,6 +99,15 @@ class ExperimentFile:
         """Return a digest of each file's code, in which comments and layout do not count."""
         return {self._short(p): digest(ast.dump(self._tree(n))) for n, p in self.files.items()}
 
+    def defining(self, function: str, line: int) -> str | None:
+        """Return the file that has a function of this name at this line, if just one does."""
+        found = [
+            path
+            for name, path in self.files.items()
+            if any(_spans(node, function, line) for node in ast.walk(self._tree(name)))
+        ]
+        return found[0] if len(found) == 1 else None
+
     def unseeded_draws(self) -> list[str]:
         """Return the places, as a message names them, that draw without a seed."""
         return [
@@ -119,6 +135,15 @@ class ExperimentFile:
     def _forget(self) -> None:
         for name in self._modules:
             sys.modules.pop(name, None)
+
+
+def _spans(node: ast.AST, function: str, line: int) -> bool:
+    """Return whether the node is that function, by a traceback's name for it, around the line."""
+    if isinstance(node, ast.FunctionDef):
+        return function == node.name and node.lineno <= line <= (node.end_lineno or 0)
+    if isinstance(node, ast.expr) and function == _UNNAMED.get(type(node)):
+        return node.lineno <= line <= (node.end_lineno or 0)
+    return False
 
 
 def _lacks_seed(call: ast.Call, module: ModuleType) -> bool:

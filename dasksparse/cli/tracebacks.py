@@ -13,6 +13,7 @@ from dasksparse.errors import DasksparseError
 from dasksparse.studies.experiments.measuring import WHERE
 
 _MACHINERY = {"dasksparse", "dask", "distributed"}
+_SENT = "<dynamic-code>"  # The file of any code that cloudpickle has sent by value.
 
 
 @contextmanager
@@ -24,7 +25,8 @@ def as_users_own(file: ExperimentFile) -> Iterator[None]:
         raise
     except Exception as error:
         file.find_neighbours()
-        own = [each for each in extract_tb(error.__traceback__) if _is_users(each, file)]
+        frames = _with_files(extract_tb(error.__traceback__), file)
+        own = [each for each in frames if _is_users(each, file)]
         notes = getattr(error, "__notes__", [])
         if not (own or isinstance(error, SyntaxError) or any(n.startswith(WHERE) for n in notes)):
             raise
@@ -40,13 +42,22 @@ def as_users_own(file: ExperimentFile) -> Iterator[None]:
         raise click.exceptions.Exit(1) from error
 
 
+def _with_files(stack: StackSummary, file: ExperimentFile) -> list[FrameSummary]:
+    """Return the frames, with the files that code has lost on its way to a worker."""
+    frames = list(stack)
+    for i, frame in enumerate(frames):
+        if frame.filename == _SENT and (path := file.defining(frame.name, frame.lineno or 0)):
+            frames[i] = FrameSummary(path, frame.lineno, frame.name)
+    return frames
+
+
 def _is_users(frame: FrameSummary, file: ExperimentFile) -> bool:
-    return frame.filename in file.files.values()
+    return frame.filename in (_SENT, *file.files.values())
 
 
 def _trim(shown: TracebackException, file: ExperimentFile) -> None:
     """Keep the frames from the user's first on, but for ours and Dask's."""
-    frames = list(shown.stack)
+    frames = _with_files(shown.stack, file)
     first = next((i for i, each in enumerate(frames) if _is_users(each, file)), len(frames))
     kept = [each for each in frames[first:] if _is_users(each, file) or not _is_machinery(each)]
     shown.stack = StackSummary.from_list(kept)
@@ -55,5 +66,5 @@ def _trim(shown: TracebackException, file: ExperimentFile) -> None:
 
 
 def _is_machinery(frame: FrameSummary) -> bool:
-    folders = PurePath(frame.filename).parts
+    folders = PurePath(frame.filename).parts[-4:-1]
     return frame.filename.startswith("<frozen") or not _MACHINERY.isdisjoint(folders)

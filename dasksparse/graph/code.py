@@ -87,7 +87,8 @@ class Reader:
         used = {step.argval for step in steps if isinstance(step.argval, str)}
         assigned = {step.argval for step in steps if step.opname == "STORE_GLOBAL"}
         assigned |= {s.argval for s in dis.get_instructions(function) if s.opname == "STORE_DEREF"}
-        named = {k: v for k, v in function.__globals__.items() if k in used} | cells
+        loaded = {step.argval for step in steps if step.opname in ("LOAD_GLOBAL", "LOAD_NAME")}
+        named = {k: v for k, v in function.__globals__.items() if k in loaded} | cells
         for name, module in list(named.items()):
             if isinstance(module, ModuleType) and _is_users(module.__name__):
                 named[name] = tuple(v for k, v in sorted(vars(module).items()) if k in used)
