@@ -53,7 +53,7 @@ assert real["kurtosis_by_latitude"].sel(latitude=90) > 1.1 * real["kurtosis_by_l
     "5-anomalies": "assert label == 'simulated sky' and studies['masked']['p_global'] > 0.05",
     "6-experiments": """
 assert label == 'simulated sky' and study["dl_chi2_p_value"] > 0.02
-assert np.diagonal(correlation, 2).mean() > np.diagonal(correlation, 1).mean()
+assert np.diagonal(correlation, 2).mean() < -abs(np.diagonal(correlation, 1).mean())
 assert abs(more["dl"][:REALIZATIONS] - study["dl"]).max() == 0
 """,
 }

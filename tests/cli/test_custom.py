@@ -127,7 +127,9 @@ def test_edited_code_never_resumes(name, old, new, capsys, refusal):
     assert name in refusal(JOB)
 
 
-def test_a_mended_file_resumes_and_a_changed_one_does_not(capsys, command, refusal):
+def test_a_mended_file_resumes_and_a_changed_one_does_not(capsys, command, refusal, monkeypatch):
+    monkeypatch.setattr("dasksparse.model.CHUNK_BYTES", 8 * 48 * 8)  # 8 files to a block
+
     def write(number, sky):
         hp.write_map(f"sky{number:02}.fits", sky, dtype=float, overwrite=True)
 
@@ -135,11 +137,11 @@ def test_a_mended_file_resumes_and_a_changed_one_does_not(capsys, command, refus
     for number, sky in enumerate(maps):
         write(number, sky * (np.nan if number == 50 else 1))
     edit("experiment.py", "skies = ", "skies = dsp.open_map('sky*.fits')  # ")
-    assert "sky48.fits to " in refusal(f"{JOB} --threads 1")
+    assert "sky50.fits" in refusal(f"{JOB} --threads 1")
     measured()
     write(50, maps[50])
     assert command(JOB)["top_mean"] == pytest.approx(maps.max(1).mean())
-    assert len(measured()) < 48
+    assert len(measured()) < 64
 
     stop_halfway(capsys, "--threads 1 --overwrite")
     Path("out.zarr").rename("first.zarr")
@@ -157,6 +159,12 @@ def test_a_function_gives_the_skies_along_any_dimension(command, refusal):
     assert "--realizations" in refusal(JOB.partition(" --")[0])
     assert command(JOB)["twice_mean"] == pytest.approx(63)
     assert "twice" not in xr.open_zarr("out.zarr")
+
+
+def test_a_global_named_as_an_attribute_does_not_stop_an_extension(command):
+    command(JOB.replace("64", "8"))
+    edit("neighbour.py", "import os", "import os\nrealization = 3")
+    assert command(f"{JOB} --extend out.zarr")["realizations"] == 64
 
 
 def test_a_draw_without_a_seed_is_named(capsys):

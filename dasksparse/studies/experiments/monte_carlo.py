@@ -15,6 +15,7 @@ from dasksparse.graph.folds import Reduction, fold
 from dasksparse.graph.recipes import digest, token_of
 from dasksparse.graph.steps import Cuts, power_of_two
 from dasksparse.kernels.statistics import witness
+from dasksparse.model import chunk_shape
 from dasksparse.runtime.budget import Budget
 from dasksparse.studies import extension
 from dasksparse.studies.experiments import experiment, extending, results
@@ -112,7 +113,7 @@ def monte_carlo(
     earlier = _to_extend(extend, probe, values, coords, code)
 
     sizes = {} if layout is None else dict(layout.sizes)
-    length = _batch_length(sample, values, source.count)
+    length = _batch_length(sample, values, source.count, _files_in_block(source, arrays))
     variables = _variables(probe, values, sizes, earlier, length)
     variables |= {
         "sample_size": xr.Variable((), source.count, {"long_name": "number of realizations"}),
@@ -204,13 +205,25 @@ def _chosen(option: str, names: Any, values: Values) -> list[str]:
     return chosen
 
 
-def _batch_length(sample: Batch, values: Sequence[Value], count: int) -> int:
+def _files_in_block(skies: Skies, arrays: Sequence[xr.Variable]) -> int:
+    """Return how many files are read as one block.
+
+    A batch takes whole blocks. Otherwise recorded work would rest on a file that the next batch
+    refuses, and mending that file would end all resuming.
+    """
+    if "file" not in skies.labels.coords:
+        return 1
+    return max(chunk_shape(a.sizes, a.dtype.itemsize)[a.dims.index(skies.dim)] for a in arrays)
+
+
+def _batch_length(sample: Batch, values: Sequence[Value], count: int, least: int) -> int:
     """Return the skies in a batch. It depends on shapes alone, so every scheduler sums alike."""
     sky = sum(each.nbytes for each in as_dataset(sample).values()) // _PROBE
     sky = max(sky, *(8 * value.size for value in values))
     length = power_of_two(
         min(_BATCH_BYTES // sky, _LONGEST_BATCH, max(count // _FEWEST_BATCHES, 4))
     )
+    length = max(length, least)
     state = sum(value.state_bytes for value in values)
     what = "An experiment holds a batch of whole skies, and the sums of each value, so it"
     Budget.current().require(what, 4 * length * sky + 10 * state, -(-count // length))
