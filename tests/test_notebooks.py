@@ -31,7 +31,7 @@ NOTEBOOKS = {
         "THEORY = data + 'spectra/planck2018_theory.txt'",
     ),
 }
-LIGHTER = {"5-anomalies": "REALIZATIONS = 100", "6-experiments": "REALIZATIONS = 64"}
+LIGHTER = {"5-anomalies": "REALIZATIONS = 100", "6-experiments": "REALIZATIONS = 256"}
 
 # What each notebook's text claims of its simulated sky.
 CLAIMS = {
