@@ -138,6 +138,7 @@ LINES = {
         "alms.zarr out.zarr --lam 0.1",
         f"{ENSEMBLE} --hdu --ordering --column",
     ),
+    ("study custom", "file"): ("experiment.py out.zarr --realizations 50", "--extend"),
     ("study isotropy", "spectrum"): (
         f"{SPECTRUM} out.zarr --lam 0.1 --realizations 50",
         "--ordering --frame --extend --pixel-window",
@@ -203,6 +204,9 @@ def write_inputs():
     )
     dsp.save(maps.assign_coords(field=["CO", "DUST"]), "maps.zarr")
     dsp.save(dsp.simulate(np.ones(5), realizations=52, seed=1), "alms.zarr")
+    Path("experiment.py").write_text(
+        "import dasksparse as dsp\nskies, measure = dsp.open_alm('alms.zarr'), dsp.degree_norms"
+    )
     for line in (
         f"regularize {MAP} fit.zarr --column IQU --lam 0.1 --save-map",
         f"analyze {MAP} teb.zarr --column IQU",
