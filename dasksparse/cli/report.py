@@ -17,12 +17,12 @@ from dasksparse.cli.sources import files_read
 from dasksparse.errors import DasksparseError, MissingInputError
 from dasksparse.io.fingerprints import unchanged
 from dasksparse.io.paths import listing_of_all
+from dasksparse.jobs.overwriting import check_not_input
 from dasksparse.ops import masks
 from dasksparse.plot import fit_sections, page
 from dasksparse.plot.common import is_inpainted
 from dasksparse.plot.parameters import recorded
 from dasksparse.runtime import files
-from dasksparse.store.outputs import check_not_input
 
 
 @click.command()

@@ -22,11 +22,12 @@ from dasksparse.io.fingerprints import fingerprint
 from dasksparse.io.kinds import input_kind
 from dasksparse.io.paths import globs_expanded_once, input_files, listing_of_all
 from dasksparse.jobs.job import Job
+from dasksparse.jobs.overwriting import check_not_input
 from dasksparse.model import attrs_of
 from dasksparse.runtime import cluster, files
 from dasksparse.runtime.progress import progress_bars
 from dasksparse.runtime.worker_checks import check_visible
-from dasksparse.store import outputs, writer
+from dasksparse.store import writer
 from dasksparse.store.estimates import estimate
 from dasksparse.store.job import StoreJob
 from dasksparse.store.reader import open_store
@@ -149,7 +150,7 @@ class Session:
 
     def _file_job(self, path: str, inputs: Sequence[Any]) -> tuple[FileJob, list[str]]:
         sources = listing_of_all(inputs)
-        outputs.check_not_input(path, sources.targets)
+        check_not_input(path, sources.targets)
         job = FileJob(path, self._identity(), fingerprint(sources), overwrite=self.overwrite)
         return job, sources.targets
 

@@ -7,8 +7,8 @@ from typing import Any
 
 from dasksparse.errors import DasksparseError, OutputExistsError
 from dasksparse.jobs.job import Job
+from dasksparse.jobs.overwriting import check_file_free
 from dasksparse.runtime import files
-from dasksparse.store.outputs import check_file_free
 
 
 class FileJob(Job):

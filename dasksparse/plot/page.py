@@ -13,6 +13,7 @@ from dasksparse import model
 from dasksparse._version import __version__
 from dasksparse.errors import DasksparseError
 from dasksparse.graph.arguments import pick
+from dasksparse.jobs.overwriting import check_file_free
 from dasksparse.model import CHOICES, ORDERING_MARKS
 from dasksparse.plot import experiment_values, fit_sections, study_sections
 from dasksparse.plot.common import is_inpainted, printable
@@ -20,7 +21,6 @@ from dasksparse.plot.experiment_sections import of_experiment
 from dasksparse.plot.parameters import exact, parameter_tables, recorded
 from dasksparse.plot.sections import Section, by_field
 from dasksparse.runtime import files
-from dasksparse.store.outputs import check_file_free
 from dasksparse.studies.anomalies.study import DIMS as ANOMALY_DIMS
 from dasksparse.studies.isotropy import DIMS as ISOTROPY_DIMS
 from dasksparse.variables import SCHEMA

@@ -3,10 +3,10 @@
 import os
 import re
 from collections.abc import Sequence
-from typing import Any
 
 from dasksparse.errors import DasksparseError, OutputExistsError
 from dasksparse.jobs.job import DRAFT, PARTIAL, SYSTEM_FILE
+from dasksparse.jobs.overwriting import canonical, exists_error
 from dasksparse.runtime import files
 from dasksparse.store import layout
 
@@ -25,9 +25,9 @@ def check_place(output: str, inputs: Sequence[str]) -> None:
             f"{output} is a whole bucket or file system. Name a store in it, as in "
             f"{output.rstrip('/')}/result.zarr."
         )
-    place = _canonical(output)
+    place = canonical(output)
     taken = f"{place}/", f"{place}{PARTIAL}/"
-    for source in map(_canonical, inputs) if files.is_url(output) else inputs:
+    for source in map(canonical, inputs) if files.is_url(output) else inputs:
         if (source := f"{source}/").startswith(taken):
             raise OutputExistsError(
                 f"The output {output} would replace the input. Choose another output."
@@ -36,28 +36,6 @@ def check_place(output: str, inputs: Sequence[str]) -> None:
             raise OutputExistsError(
                 f"The output {output} is inside the input. Choose another output."
             )
-
-
-def check_not_input(path: str, inputs: Sequence[str]) -> None:
-    """Refuse to write a file over an input, or into an input store."""
-    check_none_is_input([path], inputs)
-
-
-def check_none_is_input(paths: Sequence[str], inputs: Sequence[str]) -> None:
-    taken = {_canonical(files.resolve(each)) for each in inputs}
-    for path in paths:
-        parts = _canonical(files.resolve(path)).split("/")
-        if any("/".join(parts[: n + 1]) in taken for n in range(len(parts))):
-            raise OutputExistsError(
-                f"The output {path} would change the input. Choose another output."
-            )
-
-
-def _canonical(location: str) -> str:
-    """One spelling for all the names of a protocol, such as s3:// and s3a://."""
-    if not files.is_url(location):
-        return location
-    return f"{type(files.filesystem(location)).__name__}://{location.partition('://')[2]}"
 
 
 def check_free(output: str, *, overwrite: bool) -> None:
@@ -70,24 +48,8 @@ def check_free(output: str, *, overwrite: bool) -> None:
             "choose another output, or remove it yourself."
         )
     if not overwrite:
-        raise _exists(output)
+        raise exists_error(output)
     check_only_store(output)
-
-
-def check_file_free(path: Any, *, overwrite: bool) -> None:
-    """Refuse to write a single file where something is, unless that is a file and may go."""
-    location = files.resolve(path)
-    if files.exists(location) and not files.filesystem(location).isfile(location):
-        raise OutputExistsError(f"{path} exists, and is not a regular file. Choose another name.")
-    if files.exists(location) and not overwrite:
-        raise _exists(path)
-
-
-def _exists(output: Any) -> OutputExistsError:
-    return OutputExistsError(
-        f"{output} exists. Choose another output, or replace it with --overwrite "
-        "(overwrite=True in Python)."
-    )
 
 
 def check_only_store(output: str) -> None:

@@ -16,9 +16,9 @@ from dasksparse.graph import arguments
 from dasksparse.jobs import runner
 from dasksparse.jobs.job import StaleError
 from dasksparse.jobs.outputs import Output
+from dasksparse.jobs.overwriting import check_none_is_input
 from dasksparse.jobs.plan import outline
 from dasksparse.model import Labels
-from dasksparse.store import outputs
 
 _MAX_FIELDS = 999
 # The dimension of the files, where there is just one.
@@ -56,7 +56,7 @@ def _laid_out(
     """Return the rows to write, and the path and the skeleton of each file."""
     array, paths = _exportable(obj, path)
     names = paths.values.ravel().tolist()
-    outputs.check_none_is_input(names, inputs)
+    check_none_is_input(names, inputs)
     for name in [] if job.is_publishing else names:
         job.check_free(name)
     real = _precision(dtype, array)
