@@ -1,12 +1,12 @@
 """Results in the formats that other programs read."""
 
 import os
-from typing import Any
 
 import xarray as xr
+from numpy.typing import DTypeLike
 
 from dasksparse import model
-from dasksparse.errors import DasksparseError
+from dasksparse.errors import DasksparseError, Option
 from dasksparse.formats.file_job import FileJob
 from dasksparse.formats.fits import export as fits
 from dasksparse.formats.fits.draft import local
@@ -19,7 +19,7 @@ def export(
     path: str | os.PathLike[str],
     *,
     overwrite: bool = False,
-    dtype: Any = None,
+    dtype: DTypeLike | None = None,
 ) -> None:
     """Write maps or coefficients as FITS that healpy and Fortran HEALPix read, or values as CSV.
 
@@ -59,7 +59,7 @@ def export(
     """
     if is_csv(path):
         if dtype is not None:
-            raise DasksparseError("dtype (--dtype) is for FITS. A CSV file has all the digits.")
+            raise DasksparseError(Option("dtype"), " is for FITS. A CSV file has all the digits.")
         table = table_of(obj)
         write_csv(lambda: table, FileJob(path, *identity_of(table), overwrite=overwrite))
         return

@@ -15,7 +15,7 @@ from contextlib import ExitStack, suppress
 from typing import Any, Self, TypeVar
 
 from dasksparse._version import __version__
-from dasksparse.errors import DasksparseError, OutputExistsError
+from dasksparse.errors import DasksparseError, Option, OutputExistsError
 from dasksparse.jobs import lock
 from dasksparse.runtime import files
 from dasksparse.runtime.records import Workspace
@@ -181,8 +181,9 @@ class Job(ABC):
         if not self._overwrite:
             raise OutputExistsError(
                 f"{self.output} is being made by an unfinished job that differs in {differences}. "
-                "Repeat that job to resume it, or discard its work with --overwrite "
-                "(overwrite=True in Python)."
+                "Repeat that job to resume it, or discard its work with ",
+                Option("overwrite", True),
+                ".",
             )
 
     def _leave(self, kind: type[BaseException] | None, *_: Any) -> None:

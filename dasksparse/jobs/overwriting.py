@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from dasksparse.errors import OutputExistsError
+from dasksparse.errors import Option, OutputExistsError
 from dasksparse.runtime import files
 
 
@@ -13,6 +13,7 @@ def check_not_input(path: str, inputs: Sequence[str]) -> None:
 
 
 def check_none_is_input(paths: Sequence[str], inputs: Sequence[str]) -> None:
+    """As `check_not_input`, for many files."""
     taken = {canonical(files.resolve(each)) for each in inputs}
     for path in paths:
         parts = canonical(files.resolve(path)).split("/")
@@ -23,7 +24,7 @@ def check_none_is_input(paths: Sequence[str], inputs: Sequence[str]) -> None:
 
 
 def canonical(location: str) -> str:
-    """One spelling for all the names of a protocol, such as s3:// and s3a://."""
+    """Return one spelling for all the names of a protocol, such as s3:// and s3a://."""
     if not files.is_url(location):
         return location
     return f"{type(files.filesystem(location)).__name__}://{location.partition('://')[2]}"
@@ -39,7 +40,9 @@ def check_file_free(path: Any, *, overwrite: bool) -> None:
 
 
 def exists_error(output: Any) -> OutputExistsError:
+    """Return the refusal of an output that could be replaced."""
     return OutputExistsError(
-        f"{output} exists. Choose another output, or replace it with --overwrite "
-        "(overwrite=True in Python)."
+        f"{output} exists. Choose another output, or replace it with ",
+        Option("overwrite", True),
+        ".",
     )

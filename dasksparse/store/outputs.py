@@ -4,7 +4,7 @@ import os
 import re
 from collections.abc import Sequence
 
-from dasksparse.errors import DasksparseError, OutputExistsError
+from dasksparse.errors import DasksparseError, Option, OutputExistsError
 from dasksparse.jobs.job import DRAFT, PARTIAL, SYSTEM_FILE
 from dasksparse.jobs.overwriting import canonical, exists_error
 from dasksparse.runtime import files
@@ -44,8 +44,9 @@ def check_free(output: str, *, overwrite: bool) -> None:
         return
     if not layout.has_manifest(output):
         raise OutputExistsError(
-            f"{output} exists and is not a dasksparse store. Not even --overwrite replaces it: "
-            "choose another output, or remove it yourself."
+            f"{output} exists and is not a dasksparse store. Not even ",
+            Option("overwrite", True),
+            " replaces it: choose another output, or remove it yourself.",
         )
     if not overwrite:
         raise exists_error(output)

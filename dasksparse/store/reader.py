@@ -34,7 +34,7 @@ def read_layer(location: str) -> str:
     return f"read-{tokenize(location)}"
 
 
-def open_store(path: Any) -> xr.Dataset:
+def open_store(path: str | os.PathLike[str]) -> xr.Dataset:
     """Open a store lazily.
 
     Unlike `xarray.open_zarr`, this raises on reading a chunk that is missing or was replaced.
@@ -101,7 +101,7 @@ def _read(array: StoredArray, checksums: np.ndarray, index: Index) -> layers.Cal
     return array.read, index, int(checksums[index])
 
 
-def verify(path: Any) -> list[str]:
+def verify(path: str | os.PathLike[str]) -> list[str]:
     """Read every object of a store, and compare it with the checksum that was recorded for it.
 
     Parameters

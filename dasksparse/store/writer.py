@@ -1,12 +1,14 @@
 """Writing a lazy Dataset as a store: with one writer for each chunk."""
 
+import os
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import DTypeLike
 
 from dasksparse import checks, model
-from dasksparse.errors import DasksparseError, OutputExistsError
+from dasksparse.errors import DasksparseError, Option, OutputExistsError
 from dasksparse.graph import blocks
 from dasksparse.graph.layers import Graph
 from dasksparse.graph.recipes import Recipes
@@ -22,7 +24,11 @@ from dasksparse.store.targets import ArrayTarget
 
 
 def save(
-    obj: xr.Dataset | xr.DataArray, path: Any, *, overwrite: bool = False, dtype: Any = None
+    obj: xr.Dataset | xr.DataArray,
+    path: str | os.PathLike[str],
+    *,
+    overwrite: bool = False,
+    dtype: DTypeLike | None = None,
 ) -> None:
     """Compute `obj` and write it as a Zarr store.
 
@@ -74,7 +80,7 @@ def identity_of(dataset: xr.Dataset) -> tuple[dict[str, str], str]:
 
 
 def with_precision(dataset: xr.Dataset, dtype: Any) -> xr.Dataset:
-    """With its maps as `dtype`, if that is given."""
+    """Return the dataset with its maps as `dtype`, if that is given."""
     if dtype is None:
         return dataset
     maps = {
@@ -85,8 +91,9 @@ def with_precision(dataset: xr.Dataset, dtype: Any) -> xr.Dataset:
     real = checks.precision(dtype)
     if not maps:
         raise DasksparseError(
-            "dtype (--dtype) is the precision of stored maps, and this result has none. Leave it "
-            "out, or store a map too: with --save-map, or with --nside for simulate."
+            Option("dtype"),
+            " is the precision of stored maps, and this result has none. Leave it out, or store a "
+            "map too.",
         )
     return dataset.assign({name: _narrowed(each, real) for name, each in maps.items()})
 
