@@ -163,7 +163,7 @@ class Session:
         """Return `work` as a part of the job, whose workspace then holds its scratch files."""
 
         def inside() -> _Result:
-            self._job = job
+            self._job = job if job.is_claimed else None
             if job.resumed:
                 output.note(f"Resuming the unfinished {job.output}")
             scratch = f"{job.workspace.folder}/scratch" if job.is_claimed else None

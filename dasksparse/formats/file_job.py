@@ -40,9 +40,23 @@ class FileJob(Job):
     def check_free(self, path: Any) -> None:
         check_file_free(path, overwrite=self._overwrite)
 
+    def put(self, content: bytes) -> None:
+        """Write the whole output at once."""
+        self._check_output()
+        if self.is_claimed:
+            self._write_record(checksum=files.checksum(content))
+        files.put(self.output, [content])
+        files.remove_drafts([self.output])
+
     def _check_output(self) -> None:
-        if not self.is_publishing:
+        if not (self.is_publishing or self._is_put()):
             self.check_free(self.output)
+
+    def _is_put(self) -> bool:
+        """Return whether the output is what this job put there, just before it was killed."""
+        if "checksum" not in self._record or not files.is_file(self.output):
+            return False
+        return files.checksum(files.get(self.output)) == self._record["checksum"]
 
     def _recover(self) -> None:
         if "in_place" in self._record:

@@ -10,6 +10,7 @@ import sys
 import sysconfig
 from collections.abc import Iterator, Mapping
 from functools import cache, partial
+from pathlib import PurePath
 from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
@@ -21,7 +22,19 @@ from dasksparse.graph.chunking import digest
 _TOKEN = re.compile(r"[0-9a-f]{32}")
 # A function that uses one of these may keep a log or a count in a list or a dict.
 _CHANGING = {"append", "add", "extend", "insert", "pop", "setdefault", "update", "STORE_SUBSCR"}
-_PLAIN = (type(None), bool, int, float, complex, bytes, range, slice, np.generic, np.dtype)
+_PLAIN = (
+    type(None),
+    bool,
+    int,
+    float,
+    complex,
+    bytes,
+    range,
+    slice,
+    PurePath,
+    np.generic,
+    np.dtype,
+)
 
 
 def without_tokens(text: str) -> str:
@@ -37,7 +50,7 @@ class Reader:
         Without it, a lazy array is known by its shape alone. Its name would change when its file is
         moved, or with another version of this package.
         """
-        self.has_users_code = False
+        self.has_users_code = self.has_sets = False
         self._layers, self._entered = layers, set[int]()
 
     def facts(self, value: Any) -> Any:
@@ -61,8 +74,9 @@ class Reader:
         if hasattr(type(value), "__dask_graph__") and hasattr(value, "chunksize"):
             return value.shape, None if self._layers is None else value.name
         if isinstance(value, Mapping):
-            return sorted((repr(self.facts(k)), self.facts(v)) for k, v in value.items())
+            return sorted(map(self.facts, value.items()), key=repr)
         if isinstance(value, set | frozenset):
+            self.has_sets = True
             return sorted(repr(self.facts(item)) for item in value)
         if isinstance(value, list | tuple):
             return [self.facts(item) for item in value]

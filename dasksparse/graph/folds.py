@@ -102,9 +102,11 @@ class Tree:
     batch_tasks: Mapping[Any, Any] = field(default_factory=dict)  # those of one batch, as a sample
 
     @classmethod
-    def of(cls, fold: Fold) -> "Tree":
+    def of(cls, fold: Fold, in_parts: bool | None = None) -> "Tree":
+        """`in_parts` decides for a few batches what the number of workers otherwise would."""
         budget, count = Budget.current(), len(fold.batches)
-        if count < _fewest_batches(fold.graph, budget) or not _can_be_sent(fold.graph, budget):
+        fewest = {None: _fewest_batches(fold.graph, budget), True: 2, False: _PLENTY_OF_BATCHES}
+        if count < fewest[in_parts] or not _can_be_sent(fold.graph, budget):
             return cls(fold, budget, _levels(fold, 1))
         graph = fold.graph.fused([*fold.leaves, *filter(None, [fold.witnesses])])
         setup = batches.setup_keys(graph, fold.keys(0), fold.keys(count - 1), budget.memory / 4)

@@ -80,7 +80,7 @@ def _run_naming(task: Task, inputs: list[Any], paths: Sequence[str], *values: An
         return task(given)
     except DasksparseError as error:
         if not any(path in str(error) for path in paths):
-            error.append(_naming(_refused(task, given, paths, type(error)) or paths))
+            error.append(came_from(_refused(task, given, paths, type(error)) or paths))
         raise
 
 
@@ -104,6 +104,7 @@ def _refused(task: Task, given: dict[Any, Any], paths: Sequence[str], kind: type
     return []
 
 
-def _naming(paths: Sequence[str]) -> str:
+def came_from(paths: Sequence[str]) -> str:
+    """Return the sentence that names these files at the end of a refusal."""
     more = f" and {len(paths) - _MOST_NAMED:,} more" if len(paths) > _MOST_NAMED else ""
     return f" It came from {', '.join(paths[:_MOST_NAMED])}{more}."

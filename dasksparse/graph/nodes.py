@@ -84,11 +84,11 @@ class FoldRecords:
         """Record a node in place of those below it, which keeps the scratch space flat."""
         if node.records == [node.span]:
             return
-        self.workspace.check()
-        for (name, start), block in node.blocks.items():
-            records.write(self.of_block(name, start), {"block": block})
         contents = {"states": node.states, "rows": node.rows, "files": node.files}
-        records.write(self.of_node(node.span), contents)
+        with self.workspace.writing(self.of_node(node.span)):
+            for (name, start), block in node.blocks.items():
+                records.write(self.of_block(name, start), {"block": block})
+            records.write(self.of_node(node.span), contents)
         for span in node.records:
             files.remove(self.of_node(span))
         node.blocks, node.records = {}, [node.span]

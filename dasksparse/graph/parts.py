@@ -200,9 +200,9 @@ def _lacks_witness(work: Work, part: int) -> bool:
 def _record_witness(work: Work, part: int, batch: int, results: Sequence[Any]) -> None:
     """The first parts to finish a batch leave its witness, before they record anything else."""
     if work.records and _lacks_witness(work, part):
-        work.records.workspace.check()
         seen = results[-1] if work.witnesses else witness.of(list(results))
-        records.write(work.records.of_witness(part), {"batch": batch, "witness": seen})
+        with work.records.workspace.writing():
+            records.write(work.records.of_witness(part), {"batch": batch, "witness": seen})
 
 
 def kept_block(fold_records: FoldRecords | None, name: str, start: int, node: Node) -> np.ndarray:

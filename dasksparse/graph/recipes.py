@@ -8,6 +8,7 @@ it, is then known by what it does and not by its name.
 """
 
 import hashlib
+from functools import cached_property
 from typing import Any
 
 from dask.base import tokenize
@@ -20,7 +21,7 @@ class Recipes:
     """The recipes of the layers of a graph, and of the layers that its folds hide."""
 
     def __init__(self, graph: Graph) -> None:
-        self.has_users_code = False
+        self._has_users_code = False
         self._digests: dict[str, str] = {}
         self._loose: set[str] = set()
         self._folded: dict[str, list[str]] = {}  # a fold's results rest on its batches alone
@@ -30,6 +31,13 @@ class Recipes:
                 graph = graph.updated(tree.fold.graph.dask, ())
         self.graph, self._readers = graph, graph.noted("input_files")
         self._own, self._loose_own = graph.noted("recipe"), graph.noted("loose_recipe")
+
+    @cached_property
+    def has_users_code(self) -> bool:
+        """Whether any layer calls code that a user may have edited."""
+        for name in self.graph.names:
+            self.of(name)
+        return self._has_users_code
 
     def of(self, name: str) -> str:
         """Return the digest of a layer and of all that it rests on."""
@@ -55,9 +63,11 @@ class Recipes:
         reader = code.Reader(self._digests)
         own = self._loose_own.get(name) or self._own.get(name) or self.graph.others_tasks(name)
         facts, below = reader.facts(own), self._below(name)
-        self.has_users_code |= reader.has_users_code
+        self._has_users_code |= reader.has_users_code
         sources = sorted(self._digests[each] for each in below)
-        if name not in self._loose_own and self._loose.isdisjoint(below):
+        # Dask names a script's function by its pickle, where each process orders a set differently.
+        is_loose = name in self._loose_own or (reader.has_users_code and reader.has_sets)
+        if not is_loose and self._loose.isdisjoint(below):
             return name, facts, sources
         self._loose.add(name)
         step = None if name in self._folded else self.graph.steps.get(name)

@@ -60,7 +60,7 @@ class Job(ABC):
 
     @property
     def run(self) -> str:
-        """Names this attempt and its resumptions. Tasks of a discarded one write elsewhere."""
+        """The name of the work, which resuming keeps. Tasks of discarded work write elsewhere."""
         return self._record["run"]
 
     @property
@@ -69,7 +69,8 @@ class Job(ABC):
 
     @property
     def workspace(self) -> Workspace:
-        return Workspace(f"{self._partial}/{self.run}", self._description, self.run, self.resumed)
+        folder = f"{self._partial}/{self.run}"
+        return Workspace(folder, self._description, self._record.get("attempt", ""), self.resumed)
 
     @property
     def _description(self) -> str:
@@ -89,6 +90,10 @@ class Job(ABC):
             self._record["drawn"][name] = value
             self._write_record()
         return self._record["drawn"][name]
+
+    def recall(self, name: str) -> Any:
+        """Return a choice that has been remembered, or None."""
+        return self._record["drawn"].get(name)
 
     def check(self) -> None:
         """Refuse what starting the job would refuse, but write nothing."""
@@ -154,7 +159,9 @@ class Job(ABC):
         self._record = self._read_record()
         self.resumed = bool(self._record)  # From here on, a refusal leaves earlier work alone.
         self._recover()
-        if not self._resumes():
+        if self._resumes():
+            self._write_record(attempt=uuid.uuid4().hex)  # The tasks of the last one must stop.
+        else:
             self._start_afresh()
 
     def _recover(self) -> None:  # noqa: B027
@@ -163,8 +170,9 @@ class Job(ABC):
     def _start_afresh(self) -> None:
         self._discard()
         self.resumed = False
-        run = f"run-{uuid.uuid4().hex}"
-        self._write_record(identity=self.identity, contents=self._contents, run=run, drawn={})
+        attempt = uuid.uuid4().hex
+        names = {"run": f"run-{attempt}", "attempt": attempt}
+        self._write_record(identity=self.identity, contents=self._contents, drawn={}, **names)
 
     def _resumes(self) -> bool:
         """Return whether the work on record may be this job's. What is in the way is refused."""
@@ -196,17 +204,13 @@ class Job(ABC):
             self._discard()
 
     def _has_work(self, error: type[BaseException]) -> bool:
-        """Whether to keep the workspace. What refused a job will refuse its resumption too."""
+        """Return whether to keep the workspace. A refused job keeps only parts and summaries."""
         if self.resumed or self._complete or not self._record:
             return self.resumed or self._complete
         if issubclass(error, DasksparseError):
-            return bool(files.listing(self.workspace.records) - self._small_records())
+            records = files.listing(self.workspace.records)
+            return any(not name.startswith("chunks/") for name in records)
         return self._has_records()
-
-    def _small_records(self) -> set[str]:
-        """Return the records of chunks, which a refused job has no reason to keep."""
-        folder = "chunks"
-        return {f"{folder}/{name}" for name in files.entries(f"{self.workspace.records}/{folder}")}
 
     def _has_records(self) -> bool:
         return bool(files.listing(self.workspace.folder) - {"inputs"})

@@ -29,8 +29,11 @@ class Plan:
     trees: Mapping[str, Tree]  # all the folds, by name
 
     @classmethod
-    def of(cls, outputs: Mapping[str, Output], workspace: Workspace) -> "Plan":
-        writing, others = _split(outputs, workspace)
+    def of(
+        cls, outputs: Mapping[str, Output], workspace: Workspace, in_parts: bool | None = None
+    ) -> "Plan":
+        """`in_parts` is how an earlier attempt wrote, whose records serve that way alone."""
+        writing, others = _split(outputs, workspace, in_parts)
         arrays = {k: chunked(each.values, each.target.blocks).data for k, each in others.items()}
         graph = Graph.of(*arrays.values(), *([writing.layers()] if writing else []))
         trees: dict[str, Tree] = {}
@@ -78,14 +81,14 @@ def repeats(tree: Tree) -> float:
 
 
 def _split(
-    outputs: Mapping[str, Output], workspace: Workspace
+    outputs: Mapping[str, Output], workspace: Workspace, in_parts: bool | None
 ) -> tuple[Tree | None, Mapping[str, Output]]:
     """Return the fold that writes the outputs along an ensemble, and the other outputs."""
     if (dim := ensembles.dimension_to_split(outputs)) is None:
         return None, outputs
     own = ensembles.along(outputs, dim)
     others = {name: each for name, each in outputs.items() if name not in own}
-    tree = Tree.of(ensembles.writing(own, dim, workspace))
+    tree = Tree.of(ensembles.writing(own, dim, workspace), in_parts)
     return (tree, others) if _gains_from_parts(tree, others) else (None, outputs)
 
 

@@ -7,7 +7,7 @@ if some of it, done again, gives the same values. Otherwise the job is stale.
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from itertools import compress
 from typing import Any
 
@@ -47,7 +47,15 @@ class Places:
         return FoldRecords(self.job.workspace, name)
 
     def of_chunk(self, chunk: Chunk) -> str:
-        return self._of_task(f"chunks/{digest(chunk[0])}", chunk[1])
+        """The record of values that were in memory serves those very values alone."""
+        name, index = chunk
+        source = self.plan.sources[name]
+        known_by = digest([name, source if source in self._in_memory else None])
+        return self._of_task(f"chunks/{known_by}", index)
+
+    @cached_property
+    def _in_memory(self) -> set[str]:
+        return set(self.plan.graph.noted("nbytes"))
 
     def of_summary(self, key: Any) -> str:
         return self._of_task(f"summaries/{self.recipes.of(key[0])}", key[1:])
@@ -95,6 +103,8 @@ def recorded_work(
     locations = {chunk: places.of_chunk(chunk) for chunk in chunks}
     written = _sound_records(locations)
     summarised = _sound_records({key: places.of_summary(key) for key in summaries})
+    for tree in plan.trees.values():
+        _drop_unwitnessed(places.of_fold(tree), places.recipes.has_users_code)
     nodes = {name: _sound_nodes(places.of_fold(tree), tree) for name, tree in plan.trees.items()}
     seen = {chunks[chunk]: each["witness"] for chunk, each in written.items()}
     seen |= {key: each["witness"] for key, each in summarised.items()}
@@ -104,11 +114,22 @@ def recorded_work(
     for name, tree in plan.trees.items():
         if nodes[name]:
             _check_batches(tree, places.of_fold(tree))
+        else:  # Its witnesses would be held against the work to come.
+            files.remove(places.of_fold(tree).folder)
     done = _intact(plan, {chunk: int(each["checksum"]) for chunk, each in written.items()})
     in_parts = _intact_in_parts(places, nodes[plan.writing.fold.name]) if plan.writing else {}
     for name, target in plan.targets.items():
         target.clear({index for output, index in (*done, *in_parts) if output == name})
     return done, set(summarised)
+
+
+def check_values(places: Places, tasks: Tasks) -> None:
+    """Raise StaleError if some of a complete output, made again, has other values."""
+    written = _sound_records({key: places.of_chunk(at) for at, key in places.plan.chunks.items()})
+    if places.recipes.has_users_code:
+        _check_tasks(tasks, {key: each["witness"] for key, each in written.items()})
+    for tree in places.plan.trees.values():
+        _check_batches(tree, places.of_fold(tree))
 
 
 def _sound_records(locations: Mapping[Any, str]) -> dict[Any, dict[str, Any]]:
@@ -122,6 +143,14 @@ def _sound_records(locations: Mapping[Any, str]) -> dict[Any, dict[str, Any]]:
 def _without_result(location: str) -> dict[str, Any]:
     record = records.read_if_sound(location) or {}
     return {name: value for name, value in record.items() if name != "result"}
+
+
+def _drop_unwitnessed(fold_records: FoldRecords, has_users_code: bool) -> None:
+    """Delete damaged witnesses. Without any, nothing vouches for the work of a user's code."""
+    locations = [fold_records.of_witness(slot) for slot in range(WITNESSES)]
+    lost = list(filter(_is_lost, locations))
+    for location in [fold_records.folder] if has_users_code and lost == locations else lost:
+        files.remove(location)
 
 
 def _sound_nodes(fold_records: FoldRecords, tree: Tree) -> list[Node]:

@@ -12,7 +12,7 @@ from dasksparse.graph.layers import Graph
 from dasksparse.graph.recipes import Recipes, digest
 from dasksparse.graph.steps import Index, Role
 from dasksparse.jobs import advice, resuming
-from dasksparse.jobs.job import Job
+from dasksparse.jobs.job import Job, StaleError
 from dasksparse.jobs.outputs import Output, Target
 from dasksparse.jobs.plan import Chunk, Plan
 from dasksparse.jobs.resuming import Places
@@ -27,7 +27,8 @@ from dasksparse.runtime.task_graphs import Tasks
 
 def run(outputs: Mapping[str, Output], job: Job) -> dict[Chunk, int]:
     """Write the chunks that the job has not written yet, and return the checksums of all."""
-    plan = Plan.of(outputs, job.workspace)
+    plan = Plan.of(outputs, job.workspace, job.recall("in_parts"))
+    job.remember("in_parts", plan.writing is not None)
     places = Places(plan, Recipes(plan.graph), job)
     tasks = _tasks(plan, _with_records(places))
     advice.before_start(plan, tasks)
@@ -51,6 +52,15 @@ def run(outputs: Mapping[str, Output], job: Job) -> dict[Chunk, int]:
     results = _execute(plan, tasks, [*keys, *([(plan.writing.root, 0)] if plan.writing else [])])
     done |= zip(writers, results, strict=False)
     return done | (resuming.chunks_of(results[-1]) if plan.writing else {})
+
+
+def check_complete(outputs: Mapping[str, Output], job: Job) -> None:
+    """Raise StaleError unless the outputs that an earlier attempt completed are still these."""
+    if job.has_other_contents:
+        raise StaleError(job.CONTENTS)
+    plan = Plan.of(outputs, job.workspace, job.recall("in_parts"))
+    places = Places(plan, Recipes(plan.graph), job)
+    resuming.check_values(places, _tasks(plan, _with_records(places)))
 
 
 def recipe_of(arrays: Mapping[Any, Any]) -> tuple[str, str]:
@@ -90,8 +100,8 @@ def _recall(location: str) -> Any:
 
 
 def _record(workspace: Workspace, location: str, result: Any) -> Any:
-    workspace.check()
-    records.write(location, {"result": result, "witness": witness.of(result)})
+    with workspace.writing():
+        records.write(location, {"result": result, "witness": witness.of(result)})
     return result
 
 
@@ -106,9 +116,9 @@ def _write(
     target: Target, workspace: Workspace, index: Index, location: str, witnessed: bool, block: Any
 ) -> int:
     checksum = target.write(workspace, index, block)
-    records.write(
-        location, {"checksum": checksum, "witness": witness.of(block if witnessed else 0)}
-    )
+    seen = witness.of(block if witnessed else 0)
+    with workspace.writing():
+        records.write(location, {"checksum": checksum, "witness": seen})
     return checksum
 
 

@@ -2,8 +2,10 @@
 
 import io
 import json
+import os
 import zipfile
 from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,7 +20,7 @@ class Workspace:
 
     folder: str
     description: str  # the job's file, which names the attempt that may write
-    run: str
+    attempt: str
     resumed: bool = False
 
     @property
@@ -28,14 +30,41 @@ class Workspace:
     def check(self) -> None:
         """Raise unless this process sees the job, and the job is still this attempt."""
         try:
-            current = json.loads(files.get(self.description))["run"]
+            current = json.loads(files.get(self.description))["attempt"]
         except FileNotFoundError:
             raise OSError(
                 f"A worker cannot see {self.description}. Workers read and write the data "
                 "themselves, so use a shared file system or an object-storage URL"
             ) from None
-        if current != self.run:
+        if current != self.attempt:
             raise OSError(f"Another job has taken {self.description} over")
+
+    @contextmanager
+    def writing(self, record: str | None = None) -> Iterator[None]:
+        """Guard a task's writes. It may stall among them, and wake after its attempt has ended.
+
+        Then it takes back the folder that it has made again or, if that is in use, its `record`.
+        """
+        self.check()
+        try:
+            yield
+        finally:
+            self._take_back_if_late(record)
+
+    def _take_back_if_late(self, record: str | None) -> None:
+        job = {}
+        with suppress(FileNotFoundError):
+            job = json.loads(files.get(self.description))
+        if job.get("attempt") == self.attempt:
+            return
+        parent, _, run = self.folder.rpartition("/")
+        if job.get("run") != run:
+            files.remove(self.folder)
+            with suppress(OSError):
+                os.rmdir(parent)
+        elif record:
+            files.remove(record)
+        self.check()
 
 
 def write(location: str, results: Mapping[str, Any]) -> None:

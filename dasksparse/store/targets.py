@@ -48,33 +48,37 @@ class ArrayTarget:
     def write(self, workspace: Workspace, index: Index, block: Any) -> int:
         heap.trim()
         buffers, checksum = self.array.encode(block)
-        location = self.array.object(index)
-        workspace.check()
         if checksum == ZEROS:
             return ZEROS
-        try:
-            files.put_new(location, buffers, f"{workspace.folder}/drafts/{os.getpid() % 256}")
-        except FileExistsError:
-            if (earlier := self._adopted(workspace, index, block)) is not None:
-                return earlier
-            workspace.check()
-            files.put(location, buffers)
+        location = self.array.object(index)
+        with workspace.writing():
+            if signature := self._signature(workspace, index, checksum):
+                files.put(signature, [])
+            try:
+                files.put_new(location, buffers, f"{workspace.folder}/drafts/{os.getpid() % 256}")
+            except FileExistsError:
+                if (earlier := self._earlier(workspace, index)) is not None:
+                    return earlier
+                workspace.check()
+                files.put(location, buffers)
         return checksum
 
-    def _adopted(self, workspace: Workspace, index: Index, block: Any) -> int | None:
-        """Return the checksum of the chunk that is there, if it is sound and of this job.
-
-        A store that is written in place may hold one from a paused job that this one took over.
-        """
+    def _earlier(self, workspace: Workspace, index: Index) -> int | None:
+        """Return the checksum of the chunk that is there, if it is sound and of this job."""
         if (checksum := sound_checksum(self.array.object(index))) is None:
             return None
+        signature = self._signature(workspace, index, checksum)
+        return checksum if signature is None or files.exists(signature) else None
+
+    def _signature(self, workspace: Workspace, index: Index, checksum: int) -> str | None:
+        """Return the empty object that shows a chunk outside the workspace to be this job's.
+
+        A store that is written in place may get one from a paused job that this one took over.
+        """
         if self.array.location.startswith(workspace.folder):
-            return checksum
-        there = self.array.read(index, checksum)
-        scale = np.nanmax(np.abs(there), initial=0) * (there.dtype.kind in "fc")
-        rounding = 1e4 * np.finfo(np.result_type(there, np.float32)).eps
-        same = np.allclose(there, block, rtol=0, atol=min(rounding, 1e-6) * scale, equal_nan=True)
-        return checksum if same else None
+            return None
+        name = self.array.location.rpartition("/")[2]
+        return f"{workspace.folder}/signed/{'.'.join(map(str, (name, *index, checksum)))}"
 
     def holds(self, index: Index, checksum: int) -> bool:
         return checksum == ZEROS or sound_checksum(self.array.object(index)) == checksum
@@ -89,7 +93,7 @@ class ArrayTarget:
 
 
 def sound_checksum(location: str) -> int | None:
-    """That of a chunk which is there and undamaged."""
+    """Return the checksum of a chunk, or None if it is absent or damaged."""
     try:
         return load(location)[1]
     except DamageError:

@@ -74,8 +74,12 @@ def _without_stale_origin(dataset: xr.Dataset) -> xr.Dataset:
 
 
 def identity_of(dataset: xr.Dataset) -> tuple[dict[str, str], str]:
-    """Return the identity and the contents by which a job on this dataset knows its own work."""
-    recipe, contents = runner.recipe_of(dataset.variables)
+    """Return the identity and the contents by which a job on this dataset knows its own work.
+
+    A study's witness is left out: it is measured afresh each time, and its last digits may differ.
+    """
+    afresh = "witness" in dataset.data_vars and dataset["witness"].chunks is None
+    recipe, contents = runner.recipe_of(dataset.drop_vars(["witness"] if afresh else []).variables)
     return {"its data, parameters or code": recipe}, contents
 
 

@@ -49,17 +49,18 @@ def locked(draft: Path, host: str) -> Iterator[BinaryIO]:
         yield stream
 
 
-def publish(draft: Path, skeleton: Skeleton, output: str) -> None:
-    """Add the headers to a draft that has all its rows, and move it to `output`."""
-    skeleton.complete(draft)
-    whole = _gzipped(draft) if output.lower().endswith(".gz") else draft
-    os.replace(whole, files.resolve(output))
-    draft.unlink(missing_ok=True)
+def finished(draft: Path, skeleton: Skeleton, output: str) -> Path | None:
+    """Return the file to be named `output`, from a draft with all its rows. None if it is named."""
+    whole = draft.with_suffix(".gz") if output.lower().endswith(".gz") else draft
+    if draft.exists():
+        skeleton.complete(draft)
+        if whole != draft:
+            _compress(draft, whole)
+            draft.unlink()
+    return whole if whole.exists() else None
 
 
-def _gzipped(path: Path) -> Path:
-    packed = path.with_suffix(".gz")
+def _compress(path: Path, packed: Path) -> None:
     with open(path, "rb") as plain, open(packed, "wb") as raw:  # noqa: SIM117
         with gzip.GzipFile("", "wb", 1, raw, mtime=0) as stream:
             shutil.copyfileobj(plain, stream)
-    return packed

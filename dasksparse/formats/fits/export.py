@@ -14,11 +14,11 @@ from dasksparse.formats.fits.names import paths_for, warn_of_braces
 from dasksparse.formats.fits.skeletons import skeletons_for
 from dasksparse.graph import arguments
 from dasksparse.jobs import runner
-from dasksparse.jobs.job import StaleError
 from dasksparse.jobs.outputs import Output
 from dasksparse.jobs.overwriting import check_none_is_input
 from dasksparse.jobs.plan import outline
 from dasksparse.model import Labels
+from dasksparse.runtime import files
 
 _MAX_FIELDS = 999
 # The dimension of the files, where there is just one.
@@ -28,17 +28,17 @@ _ONE_FILE = "_file"
 def write(obj: Any, path: Any, job: FileJob, dtype: Any = None, inputs: Sequence[str] = ()) -> None:
     """Write what the job has not written yet, and name the files. None replaces one of `inputs`."""
     output, paths, skeletons = _laid_out(obj, path, job, dtype, inputs, job.drafts)
-    if not job.is_publishing:
+    if job.is_publishing:
+        runner.check_complete({"rows": output}, job)
+    else:
         os.makedirs(job.drafts, exist_ok=True)
         runner.run({"rows": output}, job)
         job.start_publishing()
-    elif job.has_other_contents:
-        raise StaleError(job.CONTENTS)
     for number, (name, skeleton) in enumerate(zip(paths, skeletons, strict=True)):
-        if (whole := draft.path_of(job.whole_drafts, number)).exists():
-            job.check_free(name)
-            with explaining_errors(name):
-                draft.publish(whole, skeleton, name)
+        with explaining_errors(name):
+            if whole := draft.finished(draft.path_of(job.whole_drafts, number), skeleton, name):
+                job.check_free(name)
+                os.replace(whole, files.resolve(name))
 
 
 def estimate(

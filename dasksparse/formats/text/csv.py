@@ -15,7 +15,6 @@ from dasksparse.formats.stored_spectra import by_field, is_spectrum
 from dasksparse.formats.text.experiments import is_whole_experiment, summary_table
 from dasksparse.graph import steps
 from dasksparse.jobs import runner
-from dasksparse.runtime import files
 from dasksparse.runtime.worker_checks import UnseenError
 from dasksparse.store.writer import outputs_of
 
@@ -92,8 +91,7 @@ def _written(result: xr.Dataset, job: FileJob) -> xr.Dataset:
     titles = list(dict.fromkeys(title for frame in frames for title in frame))
     titles.sort(key=lambda title: title not in result.dims)
     texts = [_text(frame.reindex(columns=titles), frame is frames[0]) for frame in frames]
-    job.check_free(job.output)
-    files.put(job.output, [text.encode(errors="replace") for text in texts])
+    job.put("".join(texts).encode(errors="replace"))
     return result
 
 

@@ -11,10 +11,12 @@ import xarray as xr
 from dasksparse import model
 from dasksparse.errors import DasksparseError
 from dasksparse.graph.eager import Evaluator
+from dasksparse.graph.input_files import came_from
 from dasksparse.kernels.threads import one_blas_thread
 from dasksparse.ops.ordering import reorder
 from dasksparse.runtime.budget import Budget
 from dasksparse.runtime.nested import on_this_thread
+from dasksparse.studies.ensembles import files_of
 from dasksparse.studies.experiments.skies import Batch
 
 Values = dict[str, xr.DataArray]  # in memory, with the batch's dimension first
@@ -51,6 +53,26 @@ class Measure:
             )
 
     def __call__(self, batch: Batch) -> Values:
+        try:
+            return self._values(batch)
+        except DasksparseError as error:
+            if refused := self._refused_files(batch):
+                error.append(came_from(refused))
+            raise
+
+    def _refused_files(self, batch: Batch) -> list[str]:
+        """Return the files whose skies are refused by themselves, unless all of several are."""
+        paths, refused = files_of(batch.coords.variables, self.dim), []
+        for row, path in enumerate(paths):
+            try:
+                self._values(batch.isel({self.dim: [row]}))
+            except DasksparseError:
+                refused.append(str(path))
+            except Exception:  # It does not take a batch of one.
+                return []
+        return [] if len(refused) == len(paths) > 1 else refused
+
+    def _values(self, batch: Batch) -> Values:
         labels = batch.indexes[self.dim]
         found: Mapping[Any, Any]
         if isinstance(self.function, Mapping):
