@@ -18,6 +18,7 @@ from dasksparse.cli.main import run
 
 CHUNK = r"to .*/store/(alm|map)/c/"
 PATIENCE = 120
+TESTS = Path(__file__).parent
 
 
 def write_spectrum(path, lmax):
@@ -59,10 +60,12 @@ def start(line, *, at=None, count=1, send=signal.SIGKILL, whom="group", module="
     """A command in a session of its own. It gets `send` at the `count`-th action matching `at`."""
     with tempfile.NamedTemporaryFile() as counter:
         env = dict(os.environ) | how.pop("env", {})
+        folders = [str(TESTS.parent)]
         if at:
             wire = {"pattern": at, "count": count, "signal": send, "whom": whom}
             env["TRIPWIRE"] = json.dumps(wire | {"counter": counter.name})
-            env["PYTHONPATH"] = str(Path(__file__).parent / "tripwire")
+            folders.append(str(TESTS / "tripwire"))
+        env["PYTHONPATH"] = os.pathsep.join(filter(None, [*folders, env.get("PYTHONPATH")]))
         how = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, **how}
         command = [*how.pop("prefix", ()), sys.executable, "-m", module, *line.split()]
         with subprocess.Popen(command, env=env, text=True, start_new_session=True, **how) as job:

@@ -134,7 +134,7 @@ def test_an_existing_file_is_kept_unless_it_is_replaced_whole(path):
 
     path.write_text("precious")
     sky = as_map(da.from_array(RAMP).map_blocks(fail, meta=RAMP[:0]), ordering="RING")
-    with pytest.raises(OutputExistsError, match="--overwrite"), dask.config.set(scheduler=never):
+    with pytest.raises(OutputExistsError, match="overwrite=True"), dask.config.set(scheduler=never):
         export(sky, path)
     with pytest.raises(RuntimeError, match="interrupted"):
         export(sky, path, overwrite=True)

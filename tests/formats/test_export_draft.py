@@ -1,30 +1,22 @@
-"""An export that is killed, meets another, or shares its file between hosts."""
+"""An export that meets another, or shares its file between hosts."""
 
 import errno
 import fcntl
 import os
-import subprocess
-import sys
 from pathlib import Path
 
 import healpy as hp
 import numpy as np
 import pytest
 import truth
+from interruptions import interrupt
+from processes import snapshot
 
 import dasksparse as dsp
 from dasksparse.formats.fits import draft
 
 RAMP = np.arange(3072.0)
 SKY = dsp.as_map(RAMP, ordering="RING")
-DIES_BEFORE_RENAMING = """
-import os, dask, numpy as np, dasksparse as dsp
-from dasksparse.formats.fits.export import build_and_export
-dask.config.set({"dasksparse.transforms": "blocked"})
-rename = os.replace
-os.replace = lambda a, b: os._exit(9) if str(b).endswith(".fits") else rename(a, b)
-build_and_export(lambda: dsp.synthesize(dsp.simulate(np.ones(9), seed=1), 4), "out.fits")
-"""
 
 
 @pytest.fixture(autouse=True)
@@ -32,31 +24,32 @@ def _folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-def test_the_next_export_clears_what_a_killed_one_left():
-    assert subprocess.run([sys.executable, "-c", DIES_BEFORE_RENAMING]).returncode == 9
-    assert os.listdir() == ["out.fits.partial"]
-    assert len(list(Path("out.fits.partial").glob("run-*/*"))) > 1  # The draft, and scratch.
-    dsp.export(SKY, "out.fits")
-    assert os.listdir() == ["out.fits"]
-
-
 def test_a_running_export_is_left_alone():
-    with draft.workspace("out.fits", overwrite=False) as folder:
-        first = draft.Draft.of(folder, 0, "out.fits")
-        first.path.write_text("first")
+    def meet_another(block):
         with pytest.raises(dsp.DasksparseError, match="Another job"):
-            dsp.export(SKY, "out.fits", overwrite=True)
-        first.publish(overwrite=False)
-    assert Path("out.fits").read_text() == "first"
+            dsp.export(2 * SKY, "out.fits", overwrite=True)
+        return block
+
+    lazy = SKY.chunk().data
+    dsp.export(SKY.copy(data=lazy.map_blocks(meet_another, meta=np.empty(0))), "out.fits")
+    np.testing.assert_array_equal(hp.read_map("out.fits"), RAMP)
 
 
-@pytest.mark.parametrize("name", ["notes.txt", "run-1", "job.json"])
+@pytest.mark.parametrize("name", ["notes.txt", "run-1"])
 def test_other_files_in_its_way_are_kept(name):
     Path("out.fits.partial").mkdir()
     Path("out.fits.partial", name).touch()
     with pytest.raises(FileExistsError, match="another output"):
         dsp.export(SKY, "out.fits", overwrite=True)
     assert os.listdir("out.fits.partial") == [name]
+
+
+def test_an_unfinished_store_in_its_way_is_kept():
+    interrupt(lambda: dsp.save(SKY, "out.fits"), os, "link", 1)
+    before = snapshot(".")
+    with pytest.raises(FileExistsError, match="unfinished store"):
+        dsp.export(SKY, "out.fits", overwrite=True)
+    assert snapshot(".") == before
 
 
 def test_the_longest_name():
@@ -85,7 +78,7 @@ def test_with_broken_locks_only_one_host_may_write(monkeypatch):
     monkeypatch.setattr(fcntl, "flock", broken)
     dsp.export(SKY, "out.fits")
     np.testing.assert_array_equal(hp.read_map("out.fits"), RAMP)
-    monkeypatch.setattr(draft, "socket", type("Hosts", (), {"gethostname": iter("ab").__next__}))
+    monkeypatch.setattr(draft, "socket", type("Hosts", (), {"gethostname": lambda: "elsewhere"}))
     with pytest.raises(dsp.DasksparseError, match="No locks available"):
         dsp.export(SKY, "other.fits")
     assert os.listdir() == ["out.fits"]

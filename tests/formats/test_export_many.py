@@ -14,7 +14,6 @@ from truth import assert_close
 
 import dasksparse as dsp
 from dasksparse.cli.main import run
-from dasksparse.formats.fits import export
 
 PIXELS = truth.noise_map(2, lead=(5, 3))
 SKIES = dsp.as_map(PIXELS, ordering="RING", dims=["realization", "field"]).assign_coords(
@@ -30,8 +29,7 @@ def _folder(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("chunk", [1, 2, 5])
-def test_each_map_goes_to_the_file_with_its_label(chunk, monkeypatch):
-    monkeypatch.setattr(export, "_BLOCKS_IN_BATCH", 1)
+def test_each_map_goes_to_the_file_with_its_label(chunk):
     dsp.export(SKIES.transpose().chunk(realization=chunk), "new/sky_{realization:02d}.fits")
     assert sorted(os.listdir("new")) == [f"sky_{n:02d}.fits" for n in (1, 3, 4, 9, 15)]
     for number, pixels in zip([3, 1, 4, 15, 9], PIXELS, strict=True):

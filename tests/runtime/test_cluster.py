@@ -236,6 +236,10 @@ def test_a_path_that_a_worker_cannot_see_is_reported_at_the_start(tmp_path, caps
         assert sorted(os.listdir()) == ["cl.txt", "private", "scheduler.json"]
         assert snapshot("private") == before
         succeed(f"simulate private/cl.txt out.zarr --scheduler {file}")  # We read tables ourselves.
+        succeed(f"spectrum out.zarr private/cl.csv --lmax 4 --scheduler {file}")  # And write them.
+        assert "cannot be resumed" in capsys.readouterr().err
+    assert sorted(os.listdir("private")) == ["a.zarr", "cl.csv", "cl.txt"]
+    assert len(Path("private/cl.csv").read_text().splitlines()) == 1 + 5
 
 
 def test_finished_chunks_are_not_redone_when_their_worker_dies(tmp_path):

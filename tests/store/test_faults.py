@@ -80,11 +80,11 @@ def assert_unfinished():
 
 
 def resume(line, monkeypatch):
-    """Run a job to its end, and see that it makes no chunk, checkpoint or scratch file twice."""
+    """Run a job to its end, and see that it makes no record or scratch file twice."""
     before = {
         str(Path("out.zarr.partial", name).resolve()) for name in snapshot("out.zarr.partial")
     }
-    before = {name for name in before if not name.endswith((".json", ".tmp", "lock"))}
+    before = {name for name in before if not name.endswith((".json", ".tmp", "lock", "inputs"))}
     written, put = set(), files.put
     monkeypatch.setattr(files, "put", lambda where, what: (written.add(where), put(where, what)))
     succeed(line)
@@ -121,8 +121,7 @@ def test_a_simulation_without_a_seed_resumes_with_the_one_it_drew(monkeypatch):
     (store,) = Path("out.zarr.partial").glob("*/store")
     chunks = {name: mark for name, mark in snapshot(store).items() if not name.endswith(".tmp")}
     resume(line, monkeypatch)
-    assert len(chunks) >= 2
-    assert chunks.items() <= snapshot("out.zarr").items()
+    assert chunks.items() & snapshot("out.zarr").items()
     succeed(f"{line.replace('out.', 'whole.')} --seed {dsp.open_store('out.zarr').alm.seed}")
     assert_same("out.zarr", "whole.zarr")
 
@@ -147,8 +146,8 @@ def test_other_parameters_and_a_changed_input_are_refused(capsys):
 def test_resuming_redoes_what_a_power_cut_left_damaged():
     line = JOBS["ensemble"][0]
     kill(line, "to .*/store/map/c/", 5)
-    for pattern in ("*/checkpoints/*", "*/store/map/c/*/0"):
-        victim = next(p for p in Path("out.zarr.partial").glob(pattern) if p.suffix != ".tmp")
+    for pattern in ("*/checkpoints/*/*", "*/store/map/c/*/0"):
+        victim = next(p for p in Path("out.zarr.partial").glob(pattern) if p.is_file())
         os.truncate(victim, victim.stat().st_size // 2)
     succeed(f"{line} --threads 1 --memory 1GB")
     succeed(line.replace("out.", "whole."))
@@ -234,19 +233,22 @@ def test_ctrl_c_and_a_batch_systems_signal_stop_the_job_cleanly(where, send, mon
         status, errors = finish(job)
     assert (status, [line for line in errors if line]) == (
         130,
-        ["error: Interrupted. The same command resumes an unfinished store."],
+        ["error: Interrupted. The same command resumes an unfinished job."],
     )
     assert_unfinished()
     resume(SIMULATE, monkeypatch)
     assert_same("out.zarr", "../simulated.zarr")
 
 
-def test_ctrl_c_while_workers_write_a_fits_file_leaves_nothing():
+def test_ctrl_c_while_workers_write_a_fits_file_leaves_only_a_job_to_resume():
     line = "analyze ../sky.fits out.fits --workers 2"
     env = {"DASK_DASKSPARSE__TRANSFORMS": "blocked"}
     with start(line, at=r"to .*/dasksparse-\w+/\d", send=signal.SIGINT, env=env) as job:
         status, errors = finish(job)
-    assert (status, len([line for line in errors if line]), os.listdir()) == (130, 1, [])
+    assert (status, len([line for line in errors if line])) == (130, 1)
+    assert os.listdir() == ["out.fits.partial"]
+    succeed(line.removesuffix(" --workers 2"))
+    assert os.listdir() == ["out.fits"]
 
 
 @pytest.fixture

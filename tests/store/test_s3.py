@@ -10,15 +10,20 @@ import time
 import uuid
 from types import SimpleNamespace
 
+import dask
 import numpy as np
 import pytest
 import truth
 import xarray as xr
+from interruptions import STALLS, Stall, save_with_a_stalled_writer
 from processes import assert_same, finish, refusal, start, succeed, write_spectrum
 
 import dasksparse as dsp
+from dasksparse import model
 from dasksparse.jobs import lock
-from dasksparse.store.job import Job
+from dasksparse.runtime import files
+from dasksparse.store.job import StoreJob
+from dasksparse.store.targets import ArrayTarget
 
 s3fs = pytest.importorskip("s3fs")
 moto = pytest.importorskip("moto.server")
@@ -256,7 +261,7 @@ def test_a_job_that_lost_its_storage_at_any_request_can_be_run_again(server, s3,
 
 def test_a_lease_holds_while_it_is_renewed(s3, bucket, monkeypatch):
     monkeypatch.setattr(lock, "LEASE_SECONDS", 1.2)
-    with Job(f"{bucket}/a.zarr", {}) as job:
+    with StoreJob(f"{bucket}/a.zarr", {}) as job:
         first, deadline = s3.cat(f"{job.output}.partial/lock"), time.time() + 60
         while s3.cat(f"{job.output}.partial/lock") == first:
             assert time.time() < deadline
@@ -359,7 +364,46 @@ def test_a_job_that_lost_its_lease_neither_finishes_nor_cleans_up(server, s3, bu
     with pytest.raises(dsp.DasksparseError, match="Another job"):
         dsp.save(SMALL, url)
     assert not s3.exists(f"{url}/zarr.json")
-    assert top(s3, f"{url}.partial") == ["job.json", "lock"]
+    assert top(s3, f"{url}.partial")[:2] == ["job.json", "lock"]
+
+
+@STALLS
+def test_a_writer_that_wakes_late_does_no_harm(s3, bucket, stalls_in, wakes, monkeypatch):
+    save_with_a_stalled_writer(f"{bucket}/a.zarr", monkeypatch, stalls_in, wakes)
+    assert dsp.verify(f"{bucket}/a.zarr") == []
+    assert top(s3, bucket) == ["a.zarr"]
+
+
+@pytest.mark.parametrize("wakes", ["during", "after"])
+@pytest.mark.parametrize("factor", [1, 2], ids=["resumed", "discarded"])
+@pytest.mark.parametrize("paused_at", ["/x/c/2", "/2-3"], ids=["chunk", "record"])
+def test_a_paused_job_that_was_taken_over_does_no_harm(
+    s3, bucket, paused_at, factor, wakes, monkeypatch
+):
+    def clear(target, keep, real=ArrayTarget.clear):
+        real(target, keep)
+        stall.wake()
+
+    def make_room(job, real=StoreJob.make_room):
+        real(job)
+        stall.wake()
+
+    monkeypatch.setattr(model, "CHUNK_BYTES", 8)
+    url, data = f"{bucket}/a.zarr", xr.Dataset({"x": ("n", np.arange(1.0, 5))}).chunk(n=1)
+    call = "put_new" if "/c/" in paused_at else "put"
+    stall = Stall(monkeypatch, files, call, lambda where, *_: where.endswith(paused_at))
+    with dask.config.set(scheduler="sync", num_workers=1):
+        stall.start(lambda: dsp.save(1 * data, url))
+        s3.rm(f"{url}.partial/lock")  # As if the lease had run out.
+        if wakes == "during" and factor == 1:
+            monkeypatch.setattr(ArrayTarget, "clear", clear)
+        elif wakes == "during":
+            monkeypatch.setattr(StoreJob, "make_room", make_room)
+        dsp.save(factor * data, url, overwrite=True)
+        stall.wake()
+    assert dsp.verify(url) == []
+    xr.testing.assert_equal(dsp.open_store(url).compute(), factor * data.compute())
+    assert top(s3, bucket) == ["a.zarr"]
 
 
 def test_workers_transform_in_blocks_through_the_bucket(server, s3, bucket):

@@ -15,10 +15,11 @@ import pytest
 import truth
 import xarray as xr
 import zarr
+from interruptions import STALLS, save_with_a_stalled_writer
 from processes import refusal, snapshot, succeed, write_spectrum
 
 import dasksparse as dsp
-from dasksparse.store.job import Job
+from dasksparse.store.job import StoreJob
 
 SMALL = xr.Dataset({"x": ("n", [1.0, 2.0])})
 
@@ -319,9 +320,16 @@ def test_a_file_system_without_locks_gets_a_lease(monkeypatch):
         raise OSError(errno.ENOSYS, "no locks")
 
     monkeypatch.setattr(fcntl, "flock", unsupported)
-    with Job("a.zarr", {}), pytest.raises(dsp.DasksparseError, match="Another job"):
+    with StoreJob("a.zarr", {}), pytest.raises(dsp.DasksparseError, match="Another job"):
         dsp.save(SMALL, "a.zarr", overwrite=True)
     dsp.save(SMALL, "a.zarr")
+    assert os.listdir() == ["a.zarr"]
+
+
+@STALLS
+def test_a_writer_that_wakes_late_does_no_harm(stalls_in, wakes, monkeypatch):
+    save_with_a_stalled_writer("a.zarr", monkeypatch, stalls_in, wakes)
+    assert dsp.verify("a.zarr") == []
     assert os.listdir() == ["a.zarr"]
 
 

@@ -13,9 +13,9 @@ WIRE = json.loads(os.environ["TRIPWIRE"])
 
 
 def watch(event, arguments):
-    if event not in ("os.rename", "shutil.rmtree"):
+    if event not in ("os.link", "os.rename", "shutil.rmtree"):
         return
-    action = f"to {arguments[1]}" if event == "os.rename" else f"delete {arguments[0]}"
+    action = f"delete {arguments[0]}" if event == "shutil.rmtree" else f"to {arguments[1]}"
     if not re.search(WIRE["pattern"], action):
         return
     with open(WIRE["counter"], "ab", buffering=0) as counter:
