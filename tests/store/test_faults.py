@@ -243,7 +243,7 @@ def test_ctrl_c_and_a_batch_systems_signal_stop_the_job_cleanly(where, send, mon
 def test_ctrl_c_while_workers_write_a_fits_file_leaves_only_a_job_to_resume():
     line = "analyze ../sky.fits out.fits --workers 2"
     env = {"DASK_DASKSPARSE__TRANSFORMS": "blocked"}
-    with start(line, at=r"to .*/dasksparse-\w+/\d", send=signal.SIGINT, env=env) as job:
+    with start(line, at=SCRATCH, send=signal.SIGINT, env=env) as job:
         status, errors = finish(job)
     assert (status, len([line for line in errors if line])) == (130, 1)
     assert os.listdir() == ["out.fits.partial"]
