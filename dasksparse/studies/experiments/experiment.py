@@ -74,7 +74,7 @@ class Experiment:
     def __call__(self, span: slice, *blocks: np.ndarray) -> State:
         first: Values = {value.name: value.sample for value in self.values}
         state: State = {}
-        with users_code(lambda: self.skies.named(self._at_fault(span, blocks)), self.budget):
+        with users_code(lambda: self.skies.named(span), self.budget):
             arrays = as_first(self.measure(self.skies.batch(span, *blocks)), first)
             for value in self.values:
                 rows = arrays[value.name]
@@ -82,18 +82,6 @@ class Experiment:
                 if value.has_rows:
                     state[value.rows_key] = rows if rows.flags.owndata else rows.copy()
         return state
-
-    def _at_fault(self, span: slice, blocks: Sequence[np.ndarray]) -> slice:
-        """Return the span of the first file that fails by itself, or else the batch's own."""
-        if "file" in self.skies.labels.coords:
-            batch = self.skies.batch(span, *blocks)
-            for row, position in enumerate(range(span.start, span.stop)):
-                try:
-                    with users_code(str, self.budget):
-                        self.measure(batch.isel({self.skies.dim: [row]}))
-                except Exception:
-                    return slice(position, position + 1)
-        return span
 
 
 def combine(left: State, right: State) -> State:

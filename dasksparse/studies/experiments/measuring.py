@@ -55,18 +55,21 @@ class Measure:
     def __call__(self, batch: Batch) -> Values:
         try:
             return self._values(batch)
-        except DasksparseError as error:
-            if refused := self._refused_files(batch):
+        except Exception as error:
+            refused = self._refused_files(batch, type(error))
+            if refused and isinstance(error, DasksparseError):
                 error.append(came_from(refused))
+            elif refused:
+                error.add_note(came_from(refused).strip())
             raise
 
-    def _refused_files(self, batch: Batch) -> list[str]:
-        """Return the files whose skies are refused by themselves, unless all of several are."""
+    def _refused_files(self, batch: Batch, kind: type[Exception]) -> list[str]:
+        """Return the files whose skies fail in this way by themselves, unless all of several do."""
         paths, refused = files_of(batch.coords.variables, self.dim), []
         for row, path in enumerate(paths):
             try:
                 self._values(batch.isel({self.dim: [row]}))
-            except DasksparseError:
+            except kind:
                 refused.append(str(path))
             except Exception:  # It does not take a batch of one.
                 return []

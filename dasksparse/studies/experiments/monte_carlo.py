@@ -102,11 +102,11 @@ def monte_carlo(
         raise DasksparseError(f"A spread needs 2 or more realizations, not {source.count}.")
     probe = _Probe(source, arrays, Measure(measure, dim), Budget.current().of_one_task())
     sample, ends = probe.first_look()
-    seen, layout = None, None
+    batch, seen, layout = None, None, None
     if observed is not None:
         batch, layout = observing.as_batch(observed, sample, dim)
         with users_code(lambda: "the observed skies", probe.budget):
-            seen = as_first(probe.measure(batch), ends[0])
+            seen = as_first(probe.measure(batch.copy()), ends[0])
     values = _values(ends[0], keep, covariance, seen)
     coords = results.coordinates(values, layout)
     code = extension.code_of([measure, skies if callable(skies) else None])
@@ -114,7 +114,7 @@ def monte_carlo(
 
     sizes = {} if layout is None else dict(layout.sizes)
     length = _batch_length(sample, values, source.count, _files_in_block(source, arrays))
-    variables = _variables(probe, values, sizes, earlier, length)
+    variables = _variables(probe, values, sizes, batch, earlier, length)
     variables |= {
         "sample_size": xr.Variable((), source.count, {"long_name": "number of realizations"}),
         "recipe_id": xr.Variable((), _recipe_id(source, values, source.count)),
@@ -234,15 +234,26 @@ def _variables(
     probe: _Probe,
     values: Sequence[Value],
     layout: Mapping[Hashable, int],
+    observed_skies: Batch | None,
     earlier: xr.Dataset | None,
     length: int,
 ) -> dict[str, xr.Variable]:
     """Return the lazy results of all the values."""
     skies, done = probe.skies, 0 if earlier is None else extension.sample_size(earlier)
     users = probe.measure.function, getattr(skies.make, "function", None)
-    choices = [(each.name, each.has_rows, each.has_covariance, each.observed) for each in values]
-    recipe = users, choices, done, [each.values for each in skies.labels.variables.values()]
-    token = token_of(recipe, skies.make)
+    choices = [
+        (each.name, each.has_rows, each.has_covariance, each.observed is None) for each in values
+    ]
+    seen = [] if observed_skies is None else as_dataset(observed_skies).values()
+    observed = [witness.of(each.values).astype(np.float32) for each in seen]
+    recipe = (
+        users,
+        choices,
+        observed,
+        done,
+        [each.values for each in skies.labels.variables.values()],
+    )
+    token = token_of(recipe, skies.make, [each.observed for each in values])
     work = Experiment(skies, probe.measure, values, probe.budget, token)
     batches = Cuts(range(done, skies.count, length), skies.count)
     states = with_loose_recipe(per_batch("measure", work, probe.arrays, skies.dim, batches), recipe)
