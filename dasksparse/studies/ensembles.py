@@ -118,8 +118,7 @@ def files_of(coords: Mapping[Any, Any] | None, dim: Hashable) -> list[Any]:
 def doubt_repeats(skies: xr.DataArray | xr.Dataset, dim: Hashable) -> None:
     """A sky that comes twice makes an isotropic ensemble look anisotropic, and errors too small."""
     files = files_of(skies.coords, dim)
-    labels = files or skies[dim].values.tolist()
-    if len(set(labels)) < len(labels):
+    if len(set(files)) < len(files) if files else not skies[dim].to_index().is_unique:
         what = "A file" if files else f"A label of `{dim}`"
         way = "" if files else " If the skies do differ, number them anew with assign_coords."
         warn(f"{what} comes twice in the ensemble, and a study needs each sky once.{way}")

@@ -83,25 +83,27 @@ def leg_to_pixels(leg: np.ndarray, rings: Rings, threads: int) -> np.ndarray:
 
 
 def squares_to_pixels(alm: np.ndarray, rings: Rings, threads: int) -> np.ndarray:
-    """Both halves of the synthesis of small fields (field, comp, ell, m), in one call for each.
+    """Both halves of the synthesis of small fields (field, comp, ell, m), which share their FFTs.
 
     Trailing degrees that are all zero cost nothing, so a sparse field is quicker.
     """
     count, components, size, _ = alm.shape
-    flat, spin = np.ascontiguousarray(alm).reshape(count, components, -1), 2 * (components - 1)
-    pixels, orders = (
-        np.empty((count, components, rings.edges[-1])),
-        np.arange(size, dtype=np.uint64),
-    )
-    how = {"theta": rings.theta, "nthreads": claim_threads(threads), **_geometry(rings)}
-    for field, square, out in zip(flat, alm, pixels, strict=True):
-        lmax = (
-            size - 1 if square[:, -1].any() else np.flatnonzero(square.any((0, 2))).max(initial=0)
-        )
-        lmax = min(max(int(lmax), spin), size - 1)
-        layout = {"lmax": lmax, "mstart": orders[: lmax + 1], "lstride": size}
-        ducc0.sht.synthesis(alm=field, map=out, spin=spin, **layout, **how)
-    return pixels
+    leg = np.empty((count, components, rings.theta.size, size), np.complex128)
+    spin, orders = 2 * (components - 1), np.arange(size, dtype=np.uint64)
+    how = {"theta": rings.theta, "spin": spin, "lstride": size, "nthreads": claim_threads(threads)}
+    for square, out in zip(np.ascontiguousarray(alm), leg, strict=True):
+        used = min(max(_degrees_used(square), spin + 1), size)
+        layout = {"lmax": used - 1, "mval": orders[:used], "mstart": orders[:used]}
+        ducc0.sht.alm2leg(alm=square.reshape(components, -1), leg=out[..., :used], **layout, **how)
+        out[..., used:] = 0
+    pixels = leg_to_pixels(leg.reshape(-1, *leg.shape[2:]), rings, threads)
+    return pixels.reshape(count, components, -1)
+
+
+def _degrees_used(square: np.ndarray) -> int:
+    if square[:, -1].any():
+        return square.shape[1]
+    return int(np.flatnonzero(square.any((0, 2))).max(initial=0)) + 1
 
 
 def leg_to_block(leg: np.ndarray, theta: np.ndarray, orders: Orders, threads: int) -> np.ndarray:

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from dasksparse.errors import DasksparseError
 from dasksparse.graph.blocks import per_batch, with_loose_recipe
+from dasksparse.graph.chunking import digest as values_digest
 from dasksparse.graph.folds import Reduction, fold
 from dasksparse.graph.recipes import digest, token_of
 from dasksparse.graph.steps import Cuts, power_of_two
@@ -278,9 +279,11 @@ def _variables(
 def _recipe_id(skies: Skies, values: Sequence[Value], count: int) -> int:
     """Return a digest of the values' shapes and of the first realizations' labels and files."""
     shapes = sorted((value.name, sorted(map(str, value.sizes.items()))) for value in values)
-    labels = skies.labels[skies.dim].values[:count].tolist()
+    labels = skies.labels[skies.dim].values[:count]
+    is_numbered = labels.dtype.kind in "iu"  # There may be millions.
+    labels = values_digest(labels.astype(np.int64)) if is_numbered else list(map(str, labels))
     files = extension.file_names(skies.labels.coords.variables, count, skies.dim)
-    return int(digest([shapes, list(map(str, labels)), files])[:13], 16)
+    return int(digest([shapes, labels, files])[:13], 16)
 
 
 def _to_extend(
