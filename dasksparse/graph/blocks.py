@@ -9,7 +9,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 from dask.base import tokenize
-from dask.task_spec import TaskRef
+from dask.task_spec import List, TaskRef
 from dask.utils import funcname
 
 from dasksparse import model
@@ -69,17 +69,22 @@ def per_batch(
     inputs: Sequence[xr.Variable],
     dim: Hashable,
     batches: Cuts,
+    *after: xr.Variable,
+    role: Role | None = None,
 ) -> xr.Variable:
     """Call `kernel(span, *arrays)` for each batch, with arrays that it is free to change.
 
-    The result runs along `dim`, and each block is what one call returned.
+    The result runs along `dim`, and each block is what one call returned. Every call waits for
+    the lone block of each of `after`.
     """
     whole = [{**dict.fromkeys(each.dims, -1), dim: batches} for each in inputs]
     arrays = [copied(each, chunks).data for each, chunks in zip(inputs, whole, strict=True)]
     keys = [(a.name, [d == dim for d in each.dims]) for a, each in zip(arrays, inputs, strict=True)]
-    call = partial(_batch_call, kernel, batches, keys)
-    name = f"{name}-{tokenize(kernel, keys, batches)}"
-    return xr.Variable(dim, layers.generated(name, {dim: batches}, object, call, *arrays))
+    gates = [(each.data.name, *[0] * each.ndim) for each in after]
+    call = partial(_batch_call, kernel, batches, keys, gates)
+    name = f"{name}-{tokenize(kernel, keys, batches, gates)}"
+    layer = layers.Generated(name, Step({dim: batches}, role), call)
+    return xr.Variable(dim, layers.as_array(layer, object, [*arrays, *(a.data for a in after)]))
 
 
 def as_objects(variable: xr.Variable) -> xr.Variable:
@@ -104,10 +109,18 @@ def in_batches(variable: xr.Variable, dim: Hashable) -> xr.Variable:
 
 
 def _batch_call(
-    kernel: Callable[..., Any], batches: Cuts, keys: list[tuple[str, list[bool]]], index: Index
+    kernel: Callable[..., Any],
+    batches: Cuts,
+    keys: list[tuple[str, list[bool]]],
+    gates: list[Any],
+    index: Index,
 ) -> layers.Call:
     blocks = (TaskRef((name, *(index[0] * along for along in axes))) for name, axes in keys)
-    return kernel, batches.span(*index), *blocks
+    return _after, List(*map(TaskRef, gates)), partial(kernel, batches.span(*index)), *blocks
+
+
+def _after(_gates: list[Any], function: Callable[..., Any], *blocks: Any) -> Any:
+    return function(*blocks)
 
 
 def fit_lead(variable: xr.Variable, values: int, components: int = 1) -> xr.Variable:

@@ -5,10 +5,12 @@ work is only reused if some of it, done again, also gives the same values.
 """
 
 import dis
+import importlib.util
 import re
 import sys
 import sysconfig
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from functools import cache, partial
 from pathlib import PurePath
 from types import CodeType, FunctionType, MethodType, ModuleType
@@ -103,6 +105,8 @@ class Reader:
         assigned |= {s.argval for s in dis.get_instructions(function) if s.opname == "STORE_DEREF"}
         loaded = {step.argval for step in steps if step.opname in ("LOAD_GLOBAL", "LOAD_NAME")}
         named = {k: v for k, v in function.__globals__.items() if k in loaded} | cells
+        imported = {step.argval for step in steps if step.opname == "IMPORT_NAME"}
+        named |= {f"import {name}": _users_module(name) for name in imported}
         for name, module in list(named.items()):
             if isinstance(module, ModuleType) and _is_users(module.__name__):
                 named[name] = tuple(v for k, v in sorted(vars(module).items()) if k in used)
@@ -140,6 +144,17 @@ def _instructions(code: CodeType) -> Iterator[dis.Instruction]:
     for inner in code.co_consts:
         if isinstance(inner, CodeType):
             yield from _instructions(inner)
+
+
+def _users_module(name: str) -> ModuleType | None:
+    """Return a module that a function imports when it is called, if it is the user's own."""
+    top = name.partition(".")[0]
+    if not top or top == "dasksparse" or top in sys.stdlib_module_names:
+        return None
+    with suppress(ImportError, ValueError):
+        if (spec := importlib.util.find_spec(top)) and not _is_installed(spec.origin):
+            return importlib.import_module(name)
+    return None
 
 
 def _is_users(module: str | None) -> bool:

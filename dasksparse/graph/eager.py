@@ -5,6 +5,7 @@ from typing import Any
 
 import xarray as xr
 
+from dasksparse.errors import DasksparseError
 from dasksparse.graph import exchange
 from dasksparse.graph.batches import worth_sharing
 from dasksparse.graph.chunking import chunked
@@ -51,6 +52,11 @@ class Evaluator:
         if not lazy:
             return {}
         graph, keys = _first_blocks([chunked(v, dict.fromkeys(v.dims, -1)) for v in lazy.values()])
+        if graph.holds_futures:
+            raise DasksparseError(
+                "The function uses an array that was persisted on the cluster, which a task cannot "
+                "reach from inside. Use compute() on it in place of persist()."
+            )
         given = self._setup
         tasks = graph.needed(keys, given.__contains__)
         self._first_keys = first = self._first_keys or set(tasks)

@@ -294,6 +294,12 @@ class Graph:
         return _plain([*values[:_TASKS_LOOKED_AT], *_arrays_in(values[_TASKS_LOOKED_AT:])])
 
     @property
+    def others_blockwise(self) -> list[str]:
+        """The layers in which others map a function over blocks, as xarray's arithmetic does."""
+        layers = self._lazy.items()
+        return [name for name, layer in layers if not hasattr(layer, "step")]
+
+    @property
     def holds_futures(self) -> bool:
         """Whether it holds results that live on a cluster, as after `persist`."""
         return any(hasattr(_value_of(each), "client") for each in self._listed.values())

@@ -8,9 +8,11 @@ it, is then known by what it does and not by its name.
 """
 
 import hashlib
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
+import xarray as xr
 from dask.base import tokenize
 
 from dasksparse.graph import code, folds
@@ -72,6 +74,19 @@ class Recipes:
         self._loose.add(name)
         step = None if name in self._folded else self.graph.steps.get(name)
         return code.without_tokens(name), repr(step), facts, sources
+
+
+def of_inputs(arrays: Sequence[xr.Variable], paths: Sequence[str]) -> str:
+    """Return a digest of what an ensemble's names do not show, the same for a longer one.
+
+    That is the sizes and times of these files, and the arithmetic that the user has done on it.
+    """
+    graph = Graph.of(*(each.data for each in arrays if each.chunks is not None))
+    stamps: dict[str, Any] = {}
+    for reader in graph.noted("input_files").values():
+        stamps |= zip(reader.paths, reader.stamps.tolist(), strict=True)
+    steps = (code.Reader().facts(graph.others_tasks(name)) for name in graph.others_blockwise)
+    return digest([[stamps.get(path) for path in paths], sorted(set(map(repr, steps)))])
 
 
 def token_of(*objects: Any) -> str:

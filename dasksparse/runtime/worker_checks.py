@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 
+import cloudpickle
+
 from dasksparse._version import __version__
 from dasksparse.errors import DasksparseError
 from dasksparse.runtime import files
@@ -32,6 +34,19 @@ def check_visible(locations: Sequence[str]) -> None:
         # A worker that has just died gives a broken connection, and is no reason to refuse.
         if not isinstance(answer, OSError):
             _refuse(f"worker {worker}", answer)
+
+
+def check_can_be_sent(functions: object) -> None:
+    """Refuse functions of the user's that cannot go to the workers of the current cluster."""
+    if current_client() is None:
+        return
+    try:
+        cloudpickle.dumps(functions)
+    except Exception as error:
+        raise DasksparseError(
+            f"The functions cannot be sent to the workers: {error}. Make such an object, as a lock "
+            "or an open file, inside the function, or in a module that the workers can import."
+        ) from None
 
 
 def _refuse(who: str, problem: str | Exception) -> None:

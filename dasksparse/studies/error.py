@@ -149,11 +149,14 @@ def _study(
     Budget.current().require(f"An error study at {lam.size} values of λ", 20 * state_bytes)
     names = (*_PER_REALIZATION, *(() if nside is None else _ON_MAPS))
     states = partial(_states, source, rule, lam, nside)
+    dims = dict.fromkeys(names, ("realization", "lam"))
+    if earlier is not None:
+        extension.check_rows(earlier, dims, lambda at: values_of([states(range(at, at + 1))])[0])
+        if not extension.is_reusable(earlier, source):
+            earlier, done = None, 0
     kept = dict.fromkeys(names, 8 * lam.size)
     reductions = [Reduction(states(range(done, source.count)), _combine, dict, kept, state_bytes)]
     if earlier is not None:
-        dims = dict.fromkeys(names, ("realization", "lam"))
-        extension.check_rows(earlier, dims, lambda at: values_of([states(range(at, at + 1))])[0])
         reductions.append(Reduction(_earlier_states(extension.kept(earlier, dims)), _merged))
     if epsilon is not None:
         reductions.append(_for_theorem(source, rule, epsilon))
@@ -169,6 +172,7 @@ def _study(
         found |= extension.record(source, recipe, rule.beta, None if done else first)
         attrs = {"kind": "error study", "method": rule.method, "realizations": source.count}
         attrs |= {"lmax": source.lmax, "recipe": recipe, **source.attrs}
+        attrs |= extension.inputs_of_source(source, source.count)
         return variables.result(found, source.labels, **attrs).assign_coords(quantile=levels)
 
     return Declared(reductions, conclude)

@@ -14,10 +14,10 @@ import numpy as np
 import xarray as xr
 
 from dasksparse import model
-from dasksparse.errors import DasksparseError
+from dasksparse.errors import DasksparseError, warn
 from dasksparse.graph.chunking import chunked
 from dasksparse.graph.code import Reader
-from dasksparse.graph.recipes import digest
+from dasksparse.graph.recipes import digest, of_inputs
 from dasksparse.kernels.random_fields.draws import Gaussian
 from dasksparse.kernels.statistics import witness
 from dasksparse.ops import matching
@@ -38,6 +38,7 @@ _OTHER_VALUES = (
 # The anomaly study's values are in single precision, and their last digits depend on the batch.
 _SINGLE_PRECISION = 1e-4
 PROBE = "probe"
+_MOST_BYTES_LOADED = 2**26
 _PARTIAL = "The study to extend must be one whole study, but {}. Give it as it was made."
 
 
@@ -71,6 +72,40 @@ def check_code(study: xr.Dataset, code: str) -> None:
             "The study to extend was made with other options or functions, or with other values of "
             "the names that those use. Give the same ones, or start anew without extend."
         )
+
+
+def inputs_of(
+    arrays: Sequence[xr.Variable], coords: Any, count: int, dim: Hashable = "realization"
+) -> dict[str, str]:
+    """Return the attr by which a study knows how its first `count` skies were read and made."""
+    return {"inputs": of_inputs(arrays, files_of(coords, dim)[:count])} if arrays else {}
+
+
+def inputs_of_source(source: Source, count: int) -> dict[str, str]:
+    given = [] if isinstance(source.fields, Gaussian) else [source.fields.variable]
+    return inputs_of(given, source.labels.coords, count)
+
+
+def is_reusable(study: xr.Dataset, source: Source) -> bool:
+    return has_same_inputs(study, inputs_of_source(source, sample_size(study)))
+
+
+def has_same_inputs(study: xr.Dataset, inputs: Mapping[str, str]) -> bool:
+    """Return whether the study's skies can be trusted to be these. If not, say what follows."""
+    if "inputs" not in inputs or study.attrs.get("inputs", inputs["inputs"]) == inputs["inputs"]:
+        return True
+    warn(
+        "Since the study to extend was made, some of its files have been changed or copied, or its "
+        "skies are computed otherwise. So all of them are measured again."
+    )
+    return False
+
+
+def loaded(study: xr.Dataset) -> xr.Dataset:
+    """Return a small study in memory, so that the extended one may replace its store."""
+    if study.nbytes > _MOST_BYTES_LOADED:
+        return study
+    return study.compute()
 
 
 def as_variable(seen: np.ndarray) -> xr.Variable:
@@ -140,7 +175,7 @@ def resumed(
         return None, 0
     if differ:
         raise DasksparseError(_OTHER)
-    return study, done
+    return loaded(study), done
 
 
 def _has_leak(study: xr.Dataset, norms: np.ndarray) -> bool:

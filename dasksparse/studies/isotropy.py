@@ -178,6 +178,8 @@ def _study(
         earlier, done = None, 0
     states = partial(_states, source, beta, lam=lam, method=method, test_lmax=band)
     first = None if earlier is None else _checked_ends(earlier, states)[0]
+    if earlier is not None and not extension.is_reusable(earlier, source):
+        earlier, done = None, 0
     finish = partial(_finish, source.count, extension.means(earlier, _MEANS), done, first)
 
     def conclude(folded: Sequence[Folded]) -> xr.Dataset:
@@ -219,6 +221,7 @@ def _labelled(
         "method": method,
         "realizations": source.count,
         "lmax": source.lmax,
+        **extension.inputs_of_source(source, source.count),
     }
     study = variables.result(found | given, source.labels, **attrs, **source.attrs, recipe=recipe)
     return study.drop_dims("realization", errors="ignore").assign_coords(coords)

@@ -1,5 +1,6 @@
 """Studies of the user's own ensembles, and of studies that xarray has been at."""
 
+import os
 from functools import partial
 
 import numpy as np
@@ -158,7 +159,13 @@ def test_an_extension_knows_its_files(tmp_path, study, result, name):
     with pytest.raises(dsp.DasksparseError, match="other files"):
         study(skies("here", [20]), extend=first)
     moved = skies("there", [*early, 52])
-    assert_close(study(moved, extend=first)[result], study(moved)[result], 1e-6)
+    with pytest.warns(dsp.DasksparseWarning, match="changed or copied"):
+        assert_close(study(moved, extend=first)[result], study(moved)[result], 1e-6)
+    os.rename(tmp_path / "there", tmp_path / "renamed")
+    second = study(skies("renamed", [])).compute()
+    os.rename(tmp_path / "renamed", tmp_path / "again")
+    longer = skies("again", [53])
+    assert_close(study(longer, extend=second)[result], study(longer)[result], 1e-6)
 
 
 def test_an_older_study_is_known_by_its_coordinate_of_files():

@@ -1,6 +1,8 @@
 """Experiments of the user's own, against NumPy on the whole ensemble, healpy and closed forms."""
 
 import os
+import threading
+import time
 import traceback
 
 import dask
@@ -334,8 +336,9 @@ def test_an_error_shows_the_users_traceback_and_loses_nothing(threads, monkeypat
     assert os.path.getsize("log") > 20
     with dask.config.set(num_workers=threads):
         dsp.save(dsp.monte_carlo(counted, SKIES, **options), "a.zarr")
-    # Each call takes a first look at five skies, and resuming checks two batches of four.
-    assert os.path.getsize("log") <= 150 + 2 * 5 + 2 * 4
+    # Each attempt first looks at nine skies, and resuming checks two batches of four, after two.
+    # One more batch may have been under way.
+    assert os.path.getsize("log") <= 150 + 2 * 9 + 2 * (4 + 2) + 4
     expected = dsp.monte_carlo(pixels, SKIES, **options).compute()
     xr.testing.assert_equal(dsp.open_store("a.zarr").compute(), expected)
 
@@ -374,7 +377,7 @@ def test_an_extended_experiment_is_the_larger_one(keep):
     os.remove("log")
     larger = larger.compute()
     # The χ² of each sky needs its values.
-    assert os.path.getsize("log") == (150 - 37 if keep is None else 150)
+    assert os.path.getsize("log") == 2 + (150 - 37 if keep is None else 150)
     xr.testing.assert_allclose(larger, dsp.monte_carlo(pixels, SKIES, **options), rtol=1e-10)
 
 
@@ -408,3 +411,113 @@ def test_one_experiment_may_rest_on_another():
     assert_close(dsp.open_store("a.zarr")["sky_std"], np.ones(192))
     dsp.save(dsp.monte_carlo(pixels, first["sky"]), "b.zarr")
     assert_close(dsp.open_store("b.zarr")["sky_mean"], MAPS.mean(0))
+
+
+def test_a_name_that_changes_after_the_call_is_refused():
+    studies = [dsp.monte_carlo(lambda b: n * b.max("cells"), SKIES) for n in (1, 2)]  # noqa: B023
+    with pytest.raises(DasksparseError, match="variable of a loop"):
+        studies[0].compute()
+    assert_close(studies[1]["map"], 2 * MAPS.max(1))
+
+
+def test_threads_take_turns_at_the_global_generator():
+    def sky(number):
+        np.random.seed(number)  # noqa: NPY002
+        time.sleep(1e-4)  # Another thread would come in here.
+        return np.random.standard_normal(12)  # noqa: NPY002
+
+    def source(numbers):
+        return dsp.as_map(np.array([sky(each) for each in numbers]), ordering="RING")
+
+    with pytest.warns(DasksparseWarning, match="global generator"):
+        study = dsp.monte_carlo(same, source, realizations=100, keep="map")
+    assert np.array_equal(study["map"], source(range(100)))
+
+
+@pytest.mark.parametrize(
+    ("measure", "skies"),
+    [
+        (lambda b: b - b.mean("realization"), SKIES),
+        (lambda b: b + np.random.default_rng(0).random(b.shape), SKIES),
+        (same, lambda n: white(np.random.default_rng(n[0]), len(n))),
+    ],
+)
+def test_values_that_depend_on_the_batch_get_a_warning(measure, skies):
+    with pytest.warns(DasksparseWarning, match="other skies of its batch"):
+        dsp.monte_carlo(measure, skies, realizations=10)
+
+
+def test_an_observed_sky_keeps_its_own_coordinates():
+    skies = SKIES.rename(realization="year").assign_coords(year=1900 + np.arange(150))
+    skies = skies.assign_coords(gain=("year", np.arange(150.0)))
+
+    def measure(batch):
+        return {"g": batch["gain"], "y": batch["year"]}
+
+    for place in (40, [40, 7]):
+        study = dsp.monte_carlo(measure, skies, dim="year", observed=skies.isel(year=place))
+        assert np.array_equal(study["g_observed"], place)
+        assert np.array_equal(study["y_observed"], np.add(1900, place))
+    with pytest.raises(KeyError, match="gain"):
+        dsp.monte_carlo(measure, skies, dim="year", observed=OBSERVED[0])
+
+
+def test_a_function_may_return_the_same_buffer_each_time():
+    buffer = np.empty(192)
+    with dask.config.set(scheduler="sync"):
+        study = dsp.monte_carlo({"a": lambda sky: np.abs(sky, out=buffer)[:3]}, SKIES)
+        assert_close(study["a"], abs(MAPS[:, :3]))
+
+
+def test_a_departure_that_the_chi2_cannot_show_is_mentioned():
+    values = np.c_[np.random.default_rng(0).random(20), np.arange(20) == 0]
+    with pytest.warns(DasksparseWarning, match="In 1 of the elements"):
+        dsp.monte_carlo(
+            same, numbers(values)[1:], covariance="v", observed=numbers(values)[0]
+        ).load()
+
+
+def test_polarised_maps_lie_beside_their_spectra_and_a_degree_beside_the_rest():
+    values = np.random.default_rng(0).random((4, 3, 192))
+    skies = dsp.as_map(values, ordering="RING", dims=["realization", "field"])
+
+    def measure(batch):
+        cl = dsp.power_spectrum(batch)
+        return {"quadrupole": cl.sel(ell=2), "cl": cl, "sky": batch}
+
+    study = dsp.monte_carlo(measure, skies.assign_coords(field=list("IQU")))
+    assert_close(study["sky_mean"].sel(stokes="Q"), values[:, 1].mean(0))
+    assert_close(study["quadrupole_mean"], study["cl_mean"].sel(ell=2))
+
+
+def test_an_extension_measures_again_what_may_have_changed_in_the_middle():
+    def skies(count):
+        for number in range(count):
+            if not os.path.exists(f"{number}.npy"):
+                np.save(f"{number}.npy", MAPS[number])
+        return dsp.open_map("*.npy", ordering="RING")
+
+    np.save("5.npy", 1e6 * MAPS[5])
+    dsp.save(dsp.monte_carlo(pixels, skies(10)), "a.zarr")
+    os.remove("5.npy")
+    with pytest.warns(DasksparseWarning, match="measured again"):
+        larger = dsp.monte_carlo(pixels, skies(12), extend=dsp.open_store("a.zarr"))
+    dsp.save(larger, "a.zarr", overwrite=True)
+    dsp.save(
+        dsp.monte_carlo(pixels, skies(14), extend=dsp.open_store("a.zarr")),
+        "a.zarr",
+        overwrite=True,
+    )
+    assert_close(dsp.open_store("a.zarr")["sky_mean"], MAPS[:14].mean(0))
+    small = dsp.monte_carlo(pixels, SKIES[:10].clip(max=50)).compute()
+    dsp.monte_carlo(pixels, SKIES.clip(max=50), extend=small)
+    with pytest.warns(DasksparseWarning, match="computed otherwise"):
+        dsp.monte_carlo(pixels, SKIES.clip(max=51), extend=small)
+
+
+def test_what_cannot_reach_the_workers_is_refused_at_the_call(client):
+    lock, mask = threading.Lock(), dsp.fill_blanks(MASK).persist()
+    with pytest.raises(DasksparseError, match="cannot be sent"):
+        dsp.monte_carlo(lambda batch: lock and batch, SKIES)
+    with pytest.raises(DasksparseError, match="in place of persist"):
+        dsp.monte_carlo(lambda batch: batch * mask, SKIES)

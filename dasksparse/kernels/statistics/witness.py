@@ -22,6 +22,11 @@ def of(results: Any) -> np.ndarray:
     return np.reshape([_row(array) for array in _arrays(results)], (-1, SIZE))
 
 
+def agree(first: np.ndarray, second: np.ndarray) -> bool:
+    """Return whether two witnesses are of the same results."""
+    return first.shape == second.shape and bool(_rows_agree(first, second, _TOLERANCE).all())
+
+
 def confirms(
     recorded: np.ndarray, measure: Callable[[], np.ndarray], tolerance: float = _TOLERANCE
 ) -> bool:
@@ -32,11 +37,11 @@ def confirms(
     fresh = measure()
     if fresh.shape != recorded.shape:
         return False
-    agree = _agree(recorded, fresh, tolerance)
-    return bool(agree.all() or (agree | ~_agree(fresh, measure(), tolerance)).all())
+    same = _rows_agree(recorded, fresh, tolerance)
+    return bool(same.all() or (same | ~_rows_agree(fresh, measure(), tolerance)).all())
 
 
-def _agree(first: np.ndarray, second: np.ndarray, tolerance: float) -> np.ndarray:
+def _rows_agree(first: np.ndarray, second: np.ndarray, tolerance: float) -> np.ndarray:
     scale = np.maximum(np.abs(first), 0.1 * first[..., -1:])
     return (np.abs(first - second) <= tolerance * scale).all(-1)
 

@@ -129,6 +129,7 @@ def _study(measuring: Measuring, extend: Any) -> xr.Dataset:
     earlier = extension.resumed(extend, source, recipe, None, axes)[0]
     if earlier is not None:
         _check_same_skies(measuring, earlier)
+        earlier = earlier if extension.is_reusable(earlier, source) else None
     found = measuring.of_null(earlier)
     found |= measuring.of_observed(found)
     found |= _p_values(found["observed"], found["null"], design)
@@ -147,6 +148,7 @@ def _labelled(
         "nside": design.nside,
         "lmax": design.lmax,
         "code": _code(measuring),
+        **extension.inputs_of_source(source, source.count),
     }
     labels = measuring.observed.labels.without(*coords)
     study = variables.result(found, labels, **attrs, **source.attrs, recipe=recipe)

@@ -1,18 +1,23 @@
 """An experiment as a reduction: the state of a batch, of two states, and of them all."""
 
+import threading
 from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from dasksparse.errors import warn
+from dasksparse.errors import DasksparseError, warn
 from dasksparse.graph.nodes import State
-from dasksparse.kernels.statistics import moments
+from dasksparse.kernels.statistics import moments, witness
+from dasksparse.kernels.threads import one_blas_thread
 from dasksparse.runtime.budget import Budget
 from dasksparse.studies.experiments.measuring import Measure, Values, as_first, users_code
 from dasksparse.studies.experiments.skies import Skies
+
+_TURN = threading.RLock()
 
 
 @dataclass(frozen=True)
@@ -67,21 +72,38 @@ class Experiment:
     values: Sequence[Value]
     budget: Budget
     token: str
+    takes_turns: bool  # whether only one thread of a process may run the user's code at a time
 
     def __dask_tokenize__(self) -> str:
         return self.token
 
     def __call__(self, span: slice, *blocks: np.ndarray) -> State:
-        first: Values = {value.name: value.sample for value in self.values}
         state: State = {}
-        with users_code(lambda: self.skies.named(span), self.budget):
-            arrays = as_first(self.measure(self.skies.batch(span, *blocks)), first)
+        with one_blas_thread():
+            arrays = self._measured(span, blocks)
             for value in self.values:
                 rows = arrays[value.name]
                 state[value.key] = moments.of_batch(rows, value.has_covariance, value.ranked)
                 if value.has_rows:
-                    state[value.rows_key] = rows if rows.flags.owndata else rows.copy()
+                    state[value.rows_key] = rows.copy()
         return state
+
+    def check_unchanged(self, recorded: np.ndarray, span: slice, *blocks: np.ndarray) -> None:
+        """Refuse to run if the first skies no longer give the values that they gave at the call."""
+        if not witness.confirms(
+            recorded, lambda: witness.of(self._measured(span, [each.copy() for each in blocks]))
+        ):
+            raise DasksparseError(
+                "The first skies now give other values than when monte_carlo was called, so "
+                "something that its functions use has changed, such as the variable of a loop. "
+                "Compute each experiment at once, or bind the value with functools.partial."
+            )
+
+    def _measured(self, span: slice, blocks: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
+        first: Values = {value.name: value.sample for value in self.values}
+        turn = _TURN if self.takes_turns else nullcontext()
+        with turn, users_code(lambda: self.skies.named(span), self.budget):
+            return as_first(self.measure(self.skies.batch(span, *blocks)), first)
 
 
 def combine(left: State, right: State) -> State:
@@ -118,6 +140,7 @@ def _conclusions(value: Value, state: Mapping[str, Any], layout: tuple[int, ...]
         found["p_value"] = np.asarray(moments.p_values(found["tail_counts"], count))
     if value.has_covariance and value.observed is not None:
         found["whitening"] = whitening = moments.Whitening(count, state["mean"], covariance)
+        _doubt_constants(value, state)
         chi2 = np.sum(whitening(value.observed) ** 2, 1)
         found["chi2"] = (chi2 if _has_inverse(value, whitening) else chi2 * np.nan).reshape(layout)
     return found
@@ -132,6 +155,17 @@ def _state_blanks(value: Value, blanks: np.ndarray, count: int) -> None:
             f"{value.name!r} is NaN or infinite for {most}{some.max():,} of the {count:,} "
             f"skies{where}. Its mean and all else are NaN there. Mend measure, or keep the value "
             "and average it yourself: xarray's mean skips NaN."
+        )
+
+
+def _doubt_constants(value: Value, state: Mapping[str, Any]) -> None:
+    """Warn if an observed sky departs where no sky varies, which its χ² cannot show."""
+    assert value.observed is not None
+    departs = ~np.isclose(value.observed.reshape(-1, value.size), state["mean"], atol=0)
+    if count := np.sum(departs.any(0) & (state["squares"] == 0)):
+        warn(
+            f"In {count:,} of the elements of {value.name!r}, all the skies have one value and the "
+            f"observed sky has another. Its χ² leaves those out: see {value.name}_p_value."
         )
 
 

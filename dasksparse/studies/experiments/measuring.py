@@ -76,7 +76,7 @@ class Measure:
         return [] if len(refused) == len(paths) > 1 else refused
 
     def _values(self, batch: Batch) -> Values:
-        labels = batch.indexes[self.dim]
+        labels = batch.get_index(self.dim)
         found: Mapping[Any, Any]
         if isinstance(self.function, Mapping):
             batch = self._one_array(batch)
@@ -84,6 +84,7 @@ class Measure:
         else:
             found = _by_name(self.function(batch))
         values = {name: self._labelled(name, each, batch, labels) for name, each in found.items()}
+        values = _with_stokes(values)
         computed = self.evaluator.computed({name: each.variable for name, each in values.items()})
         return {
             name: each.copy(deep=False, data=computed[name].data) if name in computed else each
@@ -107,9 +108,9 @@ class Measure:
 
     def _of_each_sky(self, name: str, function: Any, batch: xr.DataArray) -> np.ndarray:
         results = []
-        for label, sky in zip(batch.indexes[self.dim], batch.values, strict=True):
+        for label, sky in zip(batch.get_index(self.dim), batch.values, strict=True):
             try:
-                results.append(_as_array(function(sky.copy())))
+                results.append(_as_array(function(sky.copy())).copy())
             except Exception as error:
                 error.add_note(f"{WHERE}{self.dim} {label}, by the function for {name!r}.")
                 raise
@@ -155,9 +156,21 @@ class Measure:
     def _lacking(self, name: str, found: str, count: int) -> DasksparseError:
         return DasksparseError(
             f"measure must return a value for each of the {count} skies of its batch, along "
-            f"{self.dim!r} or the first axis, but {name!r} has {found}. Do not reduce over the "
-            "skies: monte_carlo does that. For a function of one sky, give {'name': function}."
+            f"{self.dim!r} or the first axis, but {name!r} has {found}. Leave out what is "
+            "the same for all, and do not reduce over the skies: monte_carlo does that. For a "
+            "function of one sky, give {'name': function}."
         )
+
+
+def _with_stokes(values: Values) -> Values:
+    """Put I, Q, U along `stokes` if other values have other fields, as a fit does."""
+    fields = {
+        k: set(each.indexes["field"]) for k, each in values.items() if "field" in each.indexes
+    }
+    stokes = [name for name, labels in fields.items() if labels <= {"I", "Q", "U"}]
+    if len(stokes) == len(fields):
+        return values
+    return values | {name: values[name].rename(field="stokes") for name in stokes}
 
 
 def is_field(value: xr.DataArray) -> bool:

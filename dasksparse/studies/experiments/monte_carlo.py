@@ -1,7 +1,6 @@
 """`monte_carlo`: its arguments, its first look at the skies, and its Dataset."""
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -9,35 +8,32 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from dasksparse.errors import DasksparseError
+from dasksparse.errors import DasksparseError, warn
 from dasksparse.graph.blocks import per_batch, with_loose_recipe
 from dasksparse.graph.chunking import digest as values_digest
 from dasksparse.graph.folds import Reduction, fold
 from dasksparse.graph.recipes import digest, token_of
-from dasksparse.graph.steps import Cuts, power_of_two
+from dasksparse.graph.steps import Cuts, Role, power_of_two
 from dasksparse.kernels.statistics import witness
 from dasksparse.model import chunk_shape
 from dasksparse.runtime.budget import Budget
+from dasksparse.runtime.worker_checks import check_can_be_sent
 from dasksparse.studies import extension
 from dasksparse.studies.experiments import experiment, extending, results
 from dasksparse.studies.experiments import observed as observing
 from dasksparse.studies.experiments.experiment import Experiment, Value
 from dasksparse.studies.experiments.measuring import Measure, Values, as_first, is_field, users_code
+from dasksparse.studies.experiments.probe import SKIES, FirstLook, Probe
 from dasksparse.studies.experiments.skies import (
     Batch,
-    Maker,
     Skies,
     as_dataset,
-    blocks_in,
-    check_follows_numbers,
     skies_of,
 )
 
 KIND = "experiment"
 # A batch holds about 25 MB, which the allocator reuses, and is a small share of the ensemble.
 _BATCH_BYTES, _LONGEST_BATCH, _FEWEST_BATCHES = 2**25 - 1, 256, 32
-# The skies at each end of the ensemble that are measured at once.
-_PROBE = 2
 
 
 def monte_carlo(
@@ -54,8 +50,8 @@ def monte_carlo(
     """Measure every sky of an ensemble, and give the mean, the spread and the covariance.
 
     The work runs in parts, in memory that does not grow with the ensemble, and `save` resumes it.
-    The first two skies, the last two and the observed ones are measured at once, to learn what
-    `measure` returns. All else is lazy.
+    A few skies and the observed ones are measured at once, to learn what `measure` returns.
+    All else is lazy.
 
     Parameters
     ----------
@@ -99,77 +95,37 @@ def monte_carlo(
     0.4
     """
     source, arrays, attrs = skies_of(skies, realizations, dim)
-    if source.count < _PROBE:
+    if source.count < SKIES:
         raise DasksparseError(f"A spread needs 2 or more realizations, not {source.count}.")
-    probe = _Probe(source, arrays, Measure(measure, dim), Budget.current().of_one_task())
-    sample, ends = probe.first_look()
+    users = measure, skies if callable(skies) else None
+    check_can_be_sent(users)
+    probe = Probe(source, arrays, Measure(measure, dim), Budget.current().of_one_task())
+    look = probe.first_look()
     batch, seen, layout = None, None, None
     if observed is not None:
-        batch, layout = observing.as_batch(observed, sample, dim)
+        batch, layout = observing.as_batch(observed, look.sample, dim)
         with users_code(lambda: "the observed skies", probe.budget):
-            seen = as_first(probe.measure(batch.copy()), ends[0])
-    values = _values(ends[0], keep, covariance, seen)
+            seen = as_first(probe.measure(batch.copy()), look.first)
+    values = _values(look.first, keep, covariance, seen)
     coords = results.coordinates(values, layout)
-    code = extension.code_of([measure, skies if callable(skies) else None])
+    code = extension.code_of(users)
     earlier = _to_extend(extend, probe, values, coords, code)
 
     sizes = {} if layout is None else dict(layout.sizes)
-    length = _batch_length(sample, values, source.count, _files_in_block(source, arrays))
-    variables = _variables(probe, values, sizes, batch, earlier, length)
+    done = 0 if earlier is None else extension.sample_size(earlier)
+    variables = _variables(_states(probe, look, values, batch, done), values, sizes, earlier)
     variables |= {
         "sample_size": xr.Variable((), source.count, {"long_name": "number of realizations"}),
         "recipe_id": xr.Variable((), _recipe_id(source, values, source.count)),
-        "witness": extension.as_variable(_witness(ends, ends[0])),
+        "witness": extension.as_variable(look.witness),
     }
+    attrs |= extension.inputs_of(arrays, source.labels.coords.variables, source.count, dim)
     if any(value.is_kept for value in values):
         coords |= source.labels.coords.variables
     dims = {dim for each in variables.values() for dim in each.dims}
     results.check_names([*variables, *(dims | set(coords))])
     attrs |= {"kind": KIND, "realizations": source.count, "dim": str(dim), "code": code}
     return xr.Dataset(variables, coords, attrs)
-
-
-@dataclass(frozen=True)
-class _Probe:
-    """Measures a few skies in this process."""
-
-    skies: Skies
-    arrays: Sequence[xr.Variable]
-    measure: Measure
-    budget: Budget
-
-    def batches(self, *spans: slice) -> list[Batch]:
-        found = []
-        for span, blocks in zip(spans, blocks_in(self.arrays, self.skies.dim, spans), strict=True):
-            with users_code(partial(self.skies.named, span), self.budget):
-                found.append(self.skies.batch(span, *blocks))
-        return found
-
-    def measured(self, spans: Sequence[slice], batches: Sequence[Batch]) -> list[Values]:
-        found = []
-        for span, batch in zip(spans, batches, strict=True):
-            with users_code(partial(self.skies.named, span), self.budget):
-                found.append(self.measure(batch.copy()))
-                as_first(found[-1], found[0])
-        return found
-
-    def first_look(self) -> tuple[Batch, list[Values]]:
-        """Return the first skies, and the values at both ends of the ensemble."""
-        spans = _ends(self.skies.count)
-        first, last = self.batches(*spans)
-        if isinstance(self.skies.make, Maker):
-            (again,) = self.batches(spans[0])
-            others = last if self.skies.count > _PROBE else None
-            check_follows_numbers(first, again, others, self.skies.dim)
-        return first, self.measured(spans, [first, last])
-
-
-def _ends(count: int) -> list[slice]:
-    return [slice(0, _PROBE), slice(count - _PROBE, count)]
-
-
-def _witness(ends: Sequence[Values], first: Values) -> np.ndarray:
-    return witness.of([as_first(values, first) for values in ends])
 
 
 def _values(
@@ -219,7 +175,7 @@ def _files_in_block(skies: Skies, arrays: Sequence[xr.Variable]) -> int:
 
 def _batch_length(sample: Batch, values: Sequence[Value], count: int, least: int) -> int:
     """Return the skies in a batch. It depends on shapes alone, so every scheduler sums alike."""
-    sky = sum(each.nbytes for each in as_dataset(sample).values()) // _PROBE
+    sky = sum(each.nbytes for each in as_dataset(sample).values()) // SKIES
     sky = max(sky, *(8 * value.size for value in values))
     length = power_of_two(
         min(_BATCH_BYTES // sky, _LONGEST_BATCH, max(count // _FEWEST_BATCHES, 4))
@@ -231,33 +187,41 @@ def _batch_length(sample: Batch, values: Sequence[Value], count: int, least: int
     return length
 
 
+def _states(
+    probe: Probe, look: FirstLook, values: Sequence[Value], observed: Batch | None, done: int
+) -> xr.Variable:
+    """Return the lazy state of each batch after the first `done` skies."""
+    skies, arrays = probe.skies, probe.arrays
+    users = probe.measure.function, getattr(skies.make, "function", None)
+    choices = [(each.name, each.has_rows, each.has_covariance) for each in values]
+    # Observed skies that were drawn may differ in their last digits.
+    seen = [] if observed is None else as_dataset(observed).values()
+    rounded = [witness.of(each.values).astype(np.float32) for each in seen]
+    labels = [each.values for each in skies.labels.variables.values()]
+    recipe = users, choices, rounded, done, labels
+    token = token_of(recipe, skies.make, [each.observed for each in values])
+    if look.uses_global_generator and Budget.current().slots > 1:
+        warn(
+            "The experiment draws from a global generator, such as np.random.seed sets, which "
+            "threads share. So each process runs one batch of it at a time. To use all cores, "
+            "take workers of one thread, or np.random.default_rng([seed, number])."
+        )
+    work = Experiment(skies, probe.measure, values, probe.budget, token, look.uses_global_generator)
+    check = partial(work.check_unchanged, look.witness[: len(values)])
+    checked = per_batch("check", check, arrays, skies.dim, Cuts((0,), SKIES), role=Role.COSTLY)
+    length = _batch_length(look.sample, values, skies.count, _files_in_block(skies, arrays))
+    batches = Cuts(range(done, skies.count, length), skies.count)
+    states = per_batch("measure", work, arrays, skies.dim, batches, with_loose_recipe(checked, ()))
+    return with_loose_recipe(states, recipe)
+
+
 def _variables(
-    probe: _Probe,
+    states: xr.Variable,
     values: Sequence[Value],
     layout: Mapping[Hashable, int],
-    observed_skies: Batch | None,
     earlier: xr.Dataset | None,
-    length: int,
 ) -> dict[str, xr.Variable]:
     """Return the lazy results of all the values."""
-    skies, done = probe.skies, 0 if earlier is None else extension.sample_size(earlier)
-    users = probe.measure.function, getattr(skies.make, "function", None)
-    choices = [
-        (each.name, each.has_rows, each.has_covariance, each.observed is None) for each in values
-    ]
-    seen = [] if observed_skies is None else as_dataset(observed_skies).values()
-    observed = [witness.of(each.values).astype(np.float32) for each in seen]
-    recipe = (
-        users,
-        choices,
-        observed,
-        done,
-        [each.values for each in skies.labels.variables.values()],
-    )
-    token = token_of(recipe, skies.make, [each.observed for each in values])
-    work = Experiment(skies, probe.measure, values, probe.budget, token)
-    batches = Cuts(range(done, skies.count, length), skies.count)
-    states = with_loose_recipe(per_batch("measure", work, probe.arrays, skies.dim, batches), recipe)
     before = None if earlier is None else extending.state_of(earlier, values, list(layout))
     finish = partial(experiment.conclusions, values, before, tuple(layout.values()))
     kept = {v.rows_key: v.size * v.sample.dtype.itemsize for v in values if v.has_rows}
@@ -281,13 +245,13 @@ def _recipe_id(skies: Skies, values: Sequence[Value], count: int) -> int:
     shapes = sorted((value.name, sorted(map(str, value.sizes.items()))) for value in values)
     labels = skies.labels[skies.dim].values[:count]
     is_numbered = labels.dtype.kind in "iu"  # There may be millions.
-    labels = values_digest(labels.astype(np.int64)) if is_numbered else list(map(str, labels))
+    named = values_digest(labels.astype(np.int64)) if is_numbered else list(map(str, labels))
     files = extension.file_names(skies.labels.coords.variables, count, skies.dim)
-    return int(digest([shapes, labels, files])[:13], 16)
+    return int(digest([shapes, named, files])[:13], 16)
 
 
 def _to_extend(
-    study: Any, probe: _Probe, values: Sequence[Value], coords: dict[Any, Any], code: str
+    study: Any, probe: Probe, values: Sequence[Value], coords: dict[Any, Any], code: str
 ) -> xr.Dataset | None:
     """Return the study to extend, if there is one whose work can be reused. Refuse any other."""
     if study is None:
@@ -301,10 +265,11 @@ def _to_extend(
             "and skies that begin with the same labels and files."
         )
     extension.check_code(study, code)
-    first, spans = {value.name: value.sample for value in values}, _ends(done)
-    extension.check_witness(
-        study, lambda: _witness(probe.measured(spans, probe.batches(*spans)), first)
-    )
-    if not extending.can_be_reused(study, values):
+    first = {value.name: value.sample for value in values}
+    extension.check_witness(study, lambda: probe.witness_of(done, first))
+    inputs = extension.inputs_of(probe.arrays, skies.labels.coords.variables, done, skies.dim)
+    if not (extension.has_same_inputs(study, inputs) and extending.can_be_reused(study, values)):
         return None
-    return extending.in_order(study, {**coords, skies.dim: skies.labels[skies.dim].variable[:done]})
+    return extending.in_order(
+        extension.loaded(study), {**coords, skies.dim: skies.labels[skies.dim].variable[:done]}
+    )

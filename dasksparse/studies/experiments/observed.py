@@ -22,8 +22,8 @@ OBSERVATION = "observation"
 def as_batch(observed: Any, sample: Batch, dim: Hashable) -> tuple[Batch, xr.DataArray]:
     """Return the observed skies labelled as the batch `sample` is, and an array with their layout.
 
-    They are numbered from the most realizations that there can be. So a `measure` that seeds noise
-    by these numbers gives them noise of their own.
+    They have their own coordinates, or none. But as realizations they are numbered from the most
+    that there can be, so that a `measure` that seeds noise by number gives them noise of their own.
     """
     dataset = as_dataset(sample)
     names = [name for name, each in dataset.items() if dim in each.dims]
@@ -38,9 +38,26 @@ def as_batch(observed: Any, sample: Batch, dim: Hashable) -> tuple[Batch, xr.Dat
         rows = values.reshape(layout.size, *values.shape[layout.ndim :]).copy()
         rows = xr.Variable((dim, *others), rows, dataset[name].attrs)
         batch[name] = rows.transpose(*dataset[name].dims)
-    if batch[dim].dtype.kind in "iu":
-        batch = batch.assign_coords({dim: model.MAX_REALIZATIONS + np.arange(layout.size)})
-    return like(batch.drop_vars("file", errors="ignore"), sample), layout
+    own = {key: each.variable for array in arrays for key, each in array.coords.items()}
+    along = [key for key, each in dataset.coords.items() if dim in each.dims]
+    labels = {key: _label(own.get(OBSERVATION if key == dim else key), layout) for key in along}
+    if labels[dim] is None or dim == "realization":
+        labels[dim] = _new_labels(dataset[dim].dtype, layout.size)
+    known = {key: (dim, values) for key, values in labels.items() if values is not None}
+    return like(batch.drop_vars(along).assign_coords(known), sample), layout
+
+
+def _label(own: xr.Variable | None, layout: xr.DataArray) -> np.ndarray | None:
+    """Return a coordinate's value for each observed sky, if they have it."""
+    if own is None or not set(own.dims) <= set(layout.dims):
+        return None
+    return own.set_dims(layout.sizes).values.ravel()
+
+
+def _new_labels(dtype: Any, count: int) -> np.ndarray:
+    if getattr(dtype, "kind", "") in ("m", "M"):
+        return np.full(count, "NaT", dtype)
+    return model.MAX_REALIZATIONS + np.arange(count)
 
 
 def _pick(observed: Any, name: Hashable, names: list[Hashable]) -> xr.DataArray:
@@ -56,10 +73,9 @@ def _pick(observed: Any, name: Hashable, names: list[Hashable]) -> xr.DataArray:
 
 def _like(observed: xr.DataArray, sky: xr.DataArray, dim: Hashable) -> xr.DataArray:
     """Return the observed values with the grid and the labels of the skies, or refuse them."""
-    if dim in observed.dims:
+    if dim in observed.dims or dim in observed.coords:
         matching.check_free(Labels.of(observed), OBSERVATION)
         observed = observed.rename({dim: OBSERVATION})
-    observed = observed.drop_vars([dim], errors="ignore")
     own = [each for each in sky.dims if each != dim]
     lone = [each for each in own if each not in observed.dims and sky.sizes[each] == 1]
     observed = observed.expand_dims(lone)

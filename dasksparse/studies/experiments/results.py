@@ -104,12 +104,17 @@ def coordinates(values: Sequence[Value], layout: xr.DataArray | None) -> dict[An
     coords: dict[Any, xr.Variable] = {}
     sizes: dict[Any, tuple[int, str]] = {}
     disputed = set()
-    for name, array in _labelled_arrays(values, layout):
+    arrays = _labelled_arrays(values, layout)
+    along = {key for _, array in arrays for key, each in array.variables.items() if each.dims}
+    along |= {dim for _, array in arrays for dim in array.dims}
+    for name, array in arrays:
         for dim, size in array.sizes.items():
             other_size, other = sizes.setdefault(dim, (size, name))
             if size != other_size:
                 raise _disagreement(name, other, dim)
         for key, coord in array.coords.variables.items():
+            if not coord.dims and key in along:  # As `sel` leaves it, beside the whole.
+                continue
             if _are_equal(coords.setdefault(key, coord), coord):
                 continue
             if coord.dims:
