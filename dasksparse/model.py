@@ -36,6 +36,8 @@ SECOND_FIELD = "field2"
 OF_ONE_SKY = (*CORE_DIMS, *CHOICES, *FIELDS, SECOND_FIELD, "band")
 # The coordinates that say how one analysis went.
 CONVERGENCE = ("iterations", "residual", "converged")
+# The attrs by which a variable of another program says what it is.
+NAMES = ("long_name", "standard_name")
 # An encoding, which xarray keeps through a selection and drops in any arithmetic.
 AS_MADE = "dasksparse_as_made"
 CHUNK_BYTES = 2**23
@@ -46,8 +48,14 @@ _CELL_IDS = "dasksparse-cell-ids"
 _CELL_MARKS = {"RING": "in_ring_order", "NESTED": "in_nested_order"}
 # Scalars of 1, for users to read. Maps stored by 0.1.0 have just these, and there they are int8.
 _SCALAR_MARKS = {"RING": "healpix_ring", "NESTED": "healpix_nested"}
-ORDERING_MARKS = (*_CELL_MARKS.values(), *_SCALAR_MARKS.values())
+# Zeros too, under one name for both orderings, with the index that stops xarray from mixing them.
+_GUARD = "cell_order"
+ORDERING_MARKS = (*_CELL_MARKS.values(), *_SCALAR_MARKS.values(), _GUARD)
 _ORDERINGS = {"RING": "RING", "NEST": "NESTED", "NESTED": "NESTED"}
+_MIXED = (
+    "This mixes RING and NESTED maps, whose pixels do not match. Bring them to one ordering with "
+    "reorder, or with synthesize(alm, like=...), before you combine them."
+)
 
 
 def check_lmax(lmax: Any) -> int:
@@ -115,6 +123,52 @@ class Grid:
             _CELL_MARKS[self.ordering]: xr.Variable("cells", zeros.copy()),
         }
 
+    def guard(self) -> xr.Coordinates:
+        """Return the coordinate by which xarray refuses to combine this grid with another."""
+        _, zeros = _along_cells(self.npix, _cells_per_chunk(self.npix))
+        variable = xr.Variable("cells", zeros.copy())
+        return xr.Coordinates({_GUARD: variable}, {_GUARD: _GridIndex(self, self.npix)})
+
+
+class _GridIndex(xr.Index):
+    """An index that holds a grid alone. xarray compares indexes before it combines two arrays."""
+
+    def __init__(self, grid: Grid, size: int) -> None:
+        self.grid, self.size = grid, size
+
+    def create_variables(self, variables: Any = None) -> dict[Any, xr.Variable]:
+        return {
+            name: each
+            if each.size == self.size
+            else xr.Variable(each.dims, da.zeros(self.size, dtype="u1"))
+            for name, each in (variables or {}).items()
+        }
+
+    def equals(self, other: xr.Index, *, exclude: Any = None) -> bool:
+        return isinstance(other, _GridIndex) and self.grid == other.grid
+
+    def join(self, other: "_GridIndex", how: Any = "inner") -> "_GridIndex":
+        if self.grid.ordering != other.grid.ordering:
+            raise DasksparseError(_MIXED)
+        raise DasksparseError(
+            f"Maps of nside {self.grid.nside} and {other.grid.nside} cannot be combined. Bring "
+            "them to one nside with resample."
+        )
+
+    def reindex_like(self, other: "_GridIndex") -> dict[Hashable, Any]:
+        if not self.equals(other):
+            self.join(other)
+        return {}
+
+    @classmethod
+    def concat(cls, indexes: Any, dim: Hashable, positions: Any = None) -> "_GridIndex":
+        return cls(indexes[0].grid, sum(index.size for index in indexes))
+
+    def to_pandas_index(self) -> Any:
+        import pandas as pd
+
+        return pd.RangeIndex(self.size)
+
 
 @functools.lru_cache(maxsize=16)
 def _along_cells(npix: int, chunk: int) -> tuple[da.Array, da.Array]:
@@ -140,24 +194,25 @@ def grid_of(sky: Any) -> Grid:
         )
     if sky.dtype.kind not in "fiub":
         raise DasksparseError(f"A map holds real numbers, not {sky.dtype}.")
-    marked = _marked_orderings(sky)
-    if len(marked) > 1:
-        raise DasksparseError(
-            "This map mixes RING and NESTED maps, whose pixels do not match. Bring them to one "
-            "ordering with reorder before you combine them. If one is just a number, such as a "
-            "mean, use its reset_coords(drop=True)."
-        )
+    marked = marked_ordering(sky)
     ids = sky.coords.variables["cell_ids"].attrs if "cell_ids" in sky.coords else {}
-    ordering = ids.get("indexing_scheme", marked[0] if marked else sky.attrs.get("ordering"))
+    ids = ids or decoded_grid(sky.xindexes.get("cell_ids"))
+    ordering = ids.get("indexing_scheme", marked or sky.attrs.get("ordering"))
     if ordering is None:
         raise DasksparseError(
             "The map does not say whether it is RING or NESTED. Use as_map(map, ordering=...)."
         )
     nside = 2 ** int(ids["level"]) if "level" in ids else ids.get("nside", sky.attrs.get("nside"))
+    if (
+        nside is None
+        and cell_mark(sky) is None
+        and any("grid_mapping_name" in coord.attrs for coord in sky.coords.variables.values())
+    ):
+        raise DasksparseError("The map's grid is in another program's terms. Use as_map(map).")
     if nside is not None and 12 * nside**2 != sky.sizes["cells"]:
         raise DasksparseError(
             f"The map has {sky.sizes['cells']:,} of the {12 * nside**2:,} pixels of nside {nside}. "
-            "Keep the whole sky, with NaN where there are no data."
+            "Keep the whole sky, with NaN where there are no data. as_map fills in the rest."
         )
     return Grid.from_npix(sky.sizes["cells"], ordering)
 
@@ -168,12 +223,32 @@ def cell_mark(sky: xr.DataArray) -> str | None:
     return names[0] if len(names) == 1 else None
 
 
-def _marked_orderings(sky: xr.DataArray) -> list[str]:
+def marked_ordering(sky: xr.DataArray) -> str | None:
+    """Return the ordering that the map's coordinates tell of, and refuse one that has both."""
     coords = sky.coords.variables
     # What `isel(cells=0)` leaves of a mark says nothing of the other pixels.
     found = {key for key, name in _CELL_MARKS.items() if name in coords and coords[name].ndim}
     scalars = {key: coords[name] for key, name in _SCALAR_MARKS.items() if name in coords}
-    return sorted(found | {key for key, mark in scalars.items() if mark.dtype != np.uint8})
+    found |= {key for key, mark in scalars.items() if mark.dtype != np.uint8}
+    for coord in coords.values():
+        if coord.attrs.get("grid_mapping_name") == "healpix":
+            stated = coord.attrs.get("indexing_scheme", coord.attrs.get("healpix_order"))
+            found |= {_ORDERINGS.get(str(stated).upper(), "")} - {""}
+    if len(found) > 1:
+        raise DasksparseError(
+            f"{_MIXED} If one is just a number, such as a mean, use its reset_coords(drop=True)."
+        )
+    return next(iter(found), None)
+
+
+def decoded_grid(index: Any) -> dict[str, Any]:
+    """Return the attrs that xdggs moves from the cell ids into their index, if it is one of its."""
+    return index.grid_info.to_dict() if hasattr(index, "grid_info") else {}
+
+
+def describes_grid(name: Hashable, coord: Any) -> bool:
+    """Return whether a coordinate says which grid a map is on, as our marks and CF's `crs` do."""
+    return name in ORDERING_MARKS or bool({"grid_mapping_name", "grid_name"} & set(coord.attrs))
 
 
 def doubt_name(values: xr.DataArray, problem: str, wanted: str) -> None:
@@ -251,7 +326,7 @@ class Labels:
         coords = {
             name: coord
             for name, coord in obj.coords.variables.items()
-            if name not in (*CORE_DIMS, *ORDERING_MARKS) and not set(coord.dims) & set(CORE_DIMS)
+            if not {name, *coord.dims} & set(CORE_DIMS) and not describes_grid(name, coord)
         }
         dims = tuple(dim for dim in obj.dims if dim not in CORE_DIMS)
         return cls(dims, coords, quantities.units_of(obj), obj.attrs.get("frame"))
@@ -284,9 +359,10 @@ class Labels:
 
     def map(self, data: Any, grid: Grid) -> xr.DataArray:
         own = {**grid.marks(), "cell_ids": grid.cell_ids()}
-        return replace(self, coords={**(self.coords or {}), **own}).array(
+        sky = replace(self, coords={**(self.coords or {}), **own}).array(
             data, "map", {"cells": None}, long_name="map", nside=grid.nside, ordering=grid.ordering
         )
+        return sky.assign_coords(grid.guard())
 
     def alm(self, data: Any) -> xr.DataArray:
         size = data.shape[-1]

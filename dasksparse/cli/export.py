@@ -14,6 +14,7 @@ from dasksparse.cli.session import Session, computes, is_fits
 from dasksparse.cli.transforms import synthesized
 from dasksparse.errors import DasksparseError
 from dasksparse.formats.fits.names import warn_of_braces
+from dasksparse.formats.netcdf.datasets import maps_in
 from dasksparse.formats.text.csv import is_csv, table_of
 from dasksparse.graph.arguments import pick
 
@@ -30,6 +31,7 @@ from dasksparse.graph.arguments import pick
 @click.option("--nside", type=int, help="Synthesize the map at this nside.")
 @click.option("--ordering", "to_ordering", type=flags.ORDERING, help="The ordering of the map.")
 @click.option("--dtype", type=click.Choice(["float32", "float64"]), help="By default, as stored.")
+@click.option("--column", help="The map to write, of a store that has several, or its fields.")
 @flags.label_options
 @flags.select_option
 @flags.scalar_option
@@ -55,7 +57,7 @@ def export(session: Session, **given: Unpack[Given]) -> None:
 def _export_table(session: Session, given: Given) -> None:
     path = given["output"]
     spelled = {name.removeprefix("as_").removeprefix("to_"): value for name, value in given.items()}
-    for_fields = ("map", "alm", "nside", "ordering", "dtype", "units", "frame", "scalar")
+    for_fields = ("map", "alm", "nside", "ordering", "dtype", "units", "frame", "scalar", "column")
     applicable.refuse(spelled | {"dry_run": session.dry_run}, "a CSV file", *for_fields, "dry_run")
     warn_of_braces(path)
     table = session.table(
@@ -70,13 +72,18 @@ def _export_table(session: Session, given: Given) -> None:
 
 def _to_export(given: Given) -> xr.DataArray:
     dataset = dsp.open_store(store := given["source"][0])
-    if "map" not in dataset and "alm" not in dataset:
+    if not maps_in(dataset) and "alm" not in dataset:
         raise DasksparseError(
             f"{store} has no map or coefficients for FITS. For its values, name the output .csv."
         )
     wants_map = given["as_map"] or given["nside"] is not None or given["to_ordering"]
     if wants_map and given["as_alm"]:
         raise DasksparseError("--alm cannot go with --map, --nside or --ordering. Choose one kind.")
+    if given["column"] is not None or not {"map", "alm"} & set(dataset):
+        chosen = {"alm": given["as_alm"], "nside": given["nside"]}
+        applicable.refuse(chosen, "a map that is chosen from a store", *chosen)
+        sky = dsp.open_map(store, column=flags.selection(given["column"]))
+        return _stored_map(sky, given, has_alm=False)
     if "map" in dataset and not given["as_alm"]:
         sky = pick(dataset, "map")
         if given["nside"] in (None, sky.attrs.get("nside")):

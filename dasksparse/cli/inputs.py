@@ -1,5 +1,6 @@
 """Reading the maps, coefficients and stores that a command's options name."""
 
+from contextlib import suppress
 from typing import Any, TypeVar
 
 import numpy as np
@@ -13,7 +14,7 @@ from dasksparse.cli.output import have_read
 from dasksparse.cli.sources import source_of
 from dasksparse.cli.spectra import Target, announced
 from dasksparse.errors import DasksparseError, options_of
-from dasksparse.formats.conventions import check_frame
+from dasksparse.formats.conventions import check_frame, label_text
 from dasksparse.io.kinds import format_of, input_kind
 from dasksparse.io.labels import check_units
 from dasksparse.io.paths import input_files
@@ -187,9 +188,13 @@ def _place_of(label: str, dim: str, labels: np.ndarray) -> int:
     if labels.dtype.kind in "iuf" and (value := as_number(label)) is not None:
         match = np.isclose(labels, value, rtol=1e-9, atol=0)
     else:
-        match = np.array([str(each) == label for each in labels])
+        match = np.array([label in (str(each), label_text(each)) for each in labels])
+    if labels.dtype.kind == "M" and not match.any():
+        with suppress(ValueError):
+            match = labels == np.datetime64(label)
     if not match.any():
-        shown = np.array2string(labels, threshold=12, precision=12)
+        texts = np.array(list(map(label_text, labels))) if labels.dtype.kind in "mM" else labels
+        shown = np.array2string(texts, threshold=12, precision=12)
         raise DasksparseError(f"{dim} has no label {label!r}. Choose from {shown}.")
     if match.sum() > 1:
         raise DasksparseError(

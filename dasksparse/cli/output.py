@@ -10,6 +10,8 @@ import numpy as np
 import xarray as xr
 from dask import threaded
 
+from dasksparse.formats.conventions import label_text
+
 
 def _plain(text: Any) -> str:
     """Text from a user's file, without the control characters that a terminal would obey."""
@@ -38,6 +40,8 @@ def say(*lines: str) -> None:
 def _jsonable(value: Any) -> Any:
     if isinstance(value, xr.DataArray | xr.Variable):
         value = value.values
+    if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "mM":
+        value = np.reshape([label_text(each) for each in np.ravel(value)], value.shape)
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, Mapping):
@@ -67,6 +71,8 @@ def sizes_of(array: xr.DataArray) -> str:
 
 
 def number(value: Any) -> str:
+    if np.asarray(value).dtype.kind in "mM":
+        return label_text(value)
     value = np.asarray(value).item()
     return f"{value:.7g}" if isinstance(value, float) else str(value)
 

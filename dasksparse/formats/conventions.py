@@ -24,6 +24,11 @@ _STOKES = re.compile(
     r"(?:stokes)?([iqu])(?:stokes|pol|polari[sz]ation|map)?(?:inp|ml|mlfull|mean)?"
 )
 CELL_DIMS = ("cell", "cells", "cellids", "ncells", "pix", "pixel", "pixels", "ipix", "healpixindex")
+_DURATIONS = {"h": "h", "m": "min", "s": "s", "ms": "ms", "us": "us"}
+_MOMENT = (
+    "(?:inv|inverse)?(?:w?cov|covar|covariance|corr|var|variance|sigma|n|nobs|hits|w|weights?)?"
+)
+_STOKES_PAIR = re.compile(f"{_MOMENT}([itquv]{{2}}){_MOMENT}")
 _PIXEL_NUMBERS = re.compile(
     r"(hpx?|hpix|healpix|i?pix|pixels?|cellids?)"
     r"(pix|pixel|ids?|index|idx|num|number|nest|nested|ring|nside|[0-9])*"
@@ -52,6 +57,17 @@ def shown(text: Any, limit: int = 60) -> str:
 def listed(names: Sequence[Any], limit: int = 12) -> str:
     more = f" and {len(names) - limit:,} more" if len(names) > limit else ""
     return ", ".join(shown(name) for name in names[:limit]) + more
+
+
+def label_text(label: Any) -> str:
+    """Return one label as people write it: a date as 2020-01-31, and a duration as 6h."""
+    value = np.asarray(label)
+    if value.dtype.kind == "M":
+        return str(np.datetime_as_string(value, "auto"))
+    if value.dtype.kind == "m" and not np.isnat(value):
+        unit = next((u for u in _DURATIONS if value.astype(f"m8[{u}]") == value), "ns")
+        return f"{value.astype(f'm8[{unit}]').astype(np.int64)}{_DURATIONS.get(unit, unit)}"
+    return str(value if value.dtype.kind == "m" else value.item())
 
 
 def numbered(names: Sequence[str]) -> str:
@@ -89,7 +105,7 @@ def settle_ordering(where: str, stated: Any, given: Any) -> str:
     ours, theirs = ordering_of(given), ordering_of(stated)
     if given is not None and ours is None:
         raise DasksparseError(_ORDERING, f" must be RING or NESTED, not {given!r}.")
-    if key(stated).endswith("uniq"):
+    if key(stated).endswith(("uniq", "unique")):
         raise DasksparseError(
             f"{where} is a multi-order ({shown(stated)}) map, with pixels of several sizes. "
             "Flatten it to one nside first, for instance with ligo-skymap-flatten or mhealpy."
@@ -125,6 +141,33 @@ def is_ancillary(name: Any) -> bool:
 def is_sky(name: Any) -> bool:
     """Whether this names the map itself."""
     return stokes_of(name) == "I" or key(name) in ("signal", "sky", "skymap", "map", "cmb")
+
+
+def stokes_pair_of(name: Any) -> str | None:
+    """Return the two Stokes parameters of a column such as QU_COV, in lower case."""
+    matches = (_STOKES_PAIR.fullmatch(word) for word in (key(name), *_words(name)))
+    return next((match[1] for match in matches if match), None)
+
+
+def is_variance(name: Any) -> bool:
+    """Return whether a column of this name holds a variance or a covariance, or its inverse."""
+    pattern = "(i|inv|inverse)?(w?cov|covar|covariance|var|variance)"
+    return bool(stokes_pair_of(name)) or any(re.fullmatch(pattern, w) for w in _words(name))
+
+
+def turns_with_u(name: Any) -> bool:
+    """Return whether a column changes its sign when U does: U_DUST and QU_COV, but not U_RMS."""
+    if pair := stokes_pair_of(name):
+        return pair.count("u") == 1
+    words = _words(name)
+    if any(is_ancillary(word) or word in ("sig", "unc", "noise") for word in words):
+        return False
+    is_angle = re.search("pol(ari[sz]ation)?ang|^psi$|^evpa$", key(name)) is not None
+    return is_angle or "u" in words or stokes_of(name) == "U"
+
+
+def _words(name: Any) -> list[str]:
+    return re.findall("[a-z]+", str(name).lower())
 
 
 def is_iau(where: str, convention: Any) -> bool:

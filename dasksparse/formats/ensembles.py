@@ -1,10 +1,10 @@
-"""Files as the realizations of one field.
+"""Files as the realizations of one field, or as its pieces along a dimension such as time.
 
 Of very many files, a sample is opened at once. Each of the others is opened, and compared with the
 first, by the tasks that read it. So a job starts in about the time that it takes to list them.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any, NamedTuple
@@ -14,6 +14,7 @@ import numpy as np
 from dask.base import tokenize
 
 from dasksparse.errors import DasksparseError
+from dasksparse.formats import joining
 from dasksparse.formats.binary import File
 from dasksparse.formats.conventions import Default, shown
 from dasksparse.formats.lazy import Fields, Readers, Window
@@ -30,29 +31,51 @@ def ensemble(opener: Opener, paths: Sequence[str], stamps: np.ndarray) -> Fields
     has_arrays = any(isinstance(part.data, da.Array) for part in parts)
     if has_arrays and len(parts) < len(paths):
         parts = [opener(path) for path in paths]
+    joined = None
+    if has_arrays:
+        parts, joined = joining.lined_up(parts)
     first = parts[0]
-    standard = _Standard(first.path, first.facts(), first.defaults)
+    standard = _Standard(first.path, first.facts(joined), first.defaults, joined)
     for part in parts:
         standard.check(part)
-    data: Any
-    if has_arrays:
-        data = da.stack([part.array() for part in parts])
-    else:
-        data = [reader for part in parts for reader in part.data]
-        if len(parts) < len(paths):
-            data = _Unopened(data, opener, paths, stamps, standard, len(first.data))
-    coords = {
-        **_shared_coords(parts),
-        "realization": np.arange(len(paths)),
-        "file": ("realization", np.array(paths, dtype=object)),
-    }
-    labels = replace(first.labels, dims=("realization", *first.labels.dims), coords=coords)
     source = f"{len(paths):,} file{'s' * (len(paths) > 1)}, the first being {first.source}"
-    shape, are_files = (len(paths), *first.shape), (stamps >= 0).all()
+    whole = replace(first, source=source, defaults=(), attrs=_shared_names(parts))
+    if joined is not None:
+        whole = _joined(whole, parts, joined)
+        place = {path: number for number, path in enumerate(paths)}
+        numbers = np.repeat([place[part.path] for part in parts], [part.shape[0] for part in parts])
+        paths, stamps = [paths[number] for number in numbers], stamps[numbers]
+    elif has_arrays:
+        data = da.stack([part.array() for part in parts])
+        whole = _stacked(whole, data, joining.joined_coords(parts, "realization"), len(paths))
+    else:
+        readers: Any = [reader for part in parts for reader in part.data]
+        if len(parts) < len(paths):
+            readers = _Unopened(readers, opener, paths, stamps, standard, len(first.data))
+        whole = _stacked(whole, readers, first.labels.coords or {}, len(paths))
+    if joined != "realization":  # There, a study would take a file's skies for repeats.
+        file = whole.labels.dims[0], np.array(paths, dtype=object)
+        coords = {**(whole.labels.coords or {}), "file": file}
+        whole = replace(whole, labels=replace(whole.labels, coords=coords))
     # A recipe leaves out tokens in lower case, which it takes for parts of layers' names.
     how = tokenize(opener, "\0".join(paths)).upper()
-    files = (paths, stamps, how) if are_files else None
-    return Fields(first.path, source, labels, shape, data, first.grid, files=files)
+    return replace(whole, files=(paths, stamps, how) if (stamps >= 0).all() else None)
+
+
+def _joined(first: Fields, parts: Sequence[Fields], dim: Hashable) -> Fields:
+    """Return the files end to end along their first dimension, `dim`."""
+    data = da.concatenate([part.array() for part in parts])
+    labels = replace(first.labels, coords=joining.joined_coords(parts, dim))
+    return replace(first, labels=labels, shape=data.shape, data=data)
+
+
+def _stacked(first: Fields, data: Any, coords: Mapping[Any, Any], count: int) -> Fields:
+    """Return the files along `realization`. They are numbered, unless each has its own label."""
+    own = coords.get("realization")
+    if own is None or np.unique(own.values).size < count or not own.ndim:
+        coords = {**coords, "realization": np.arange(count)}
+    labels = replace(first.labels, dims=("realization", *first.labels.dims), coords=coords)
+    return replace(first, labels=labels, shape=(count, *first.shape), data=data)
 
 
 def _sample(sizes: np.ndarray) -> list[int]:
@@ -64,14 +87,16 @@ def _sample(sizes: np.ndarray) -> list[int]:
     return np.union1d(*spread).tolist()
 
 
-def _shared_coords(parts: Sequence[Fields]) -> dict[Any, Any]:
-    """The coordinates that are the same in every file. Any other would mislabel some of them."""
-    first, *others = (part.labels.coords or {} for part in parts)
-    return {
-        name: coord
-        for name, coord in first.items()
-        if name == "field" or len({tokenize(each.get(name)) for each in (first, *others)}) == 1
-    }
+def _shared_names(parts: Sequence[Fields]) -> dict[str, Any]:
+    """Return the names that all the files give their values, and refuse different quantities."""
+    stated = {part.attrs.get("standard_name"): part.path for part in parts}
+    if len(stated.keys() - {None}) > 1:
+        found = [f"{shown(name)} in {path}" for name, path in stated.items() if name][:2]
+        raise DasksparseError(
+            f"The files hold different quantities: {', but '.join(found)}. Open each by itself."
+        )
+    first = parts[0].attrs
+    return {k: name for k, name in first.items() if all(p.attrs.get(k) == name for p in parts)}
 
 
 class _Standard(NamedTuple):
@@ -80,14 +105,15 @@ class _Standard(NamedTuple):
     path: str
     facts: Mapping[str, Any]
     defaults: Sequence[Default]
+    joined: Hashable | None
 
     def check(self, part: Fields) -> None:
-        if "realization" in part.labels.dims:
+        if "realization" in part.labels.dims and self.joined is None:
             raise DasksparseError(
                 f"{part.path} is an ensemble itself, so it cannot be one of a list of files. "
                 "Give it alone, or join the ensembles with xarray.concat."
             )
-        for fact, value in part.facts().items():
+        for fact, value in part.facts(self.joined).items():
             if value != self.facts[fact]:
                 raise self.refusal(part, fact, value, self.facts[fact])
         for ours, its in product(self.defaults, part.defaults):

@@ -38,8 +38,9 @@ def names_degree_and_order(titles: Iterable[Any]) -> bool:
 
 def grid_error(what: str, way_out: str = "") -> DasksparseError:
     return DasksparseError(
-        f"{what} a latitude–longitude grid, not a HEALPix map. Resample it to HEALPix first, for "
-        f"instance by interpolating at the angles that healpy.pix2ang gives.{way_out}"
+        f"{what} a latitude–longitude grid, not a HEALPix map. Find its coefficients with "
+        "ducc0.sht.analysis_2d and pass them to from_healpy, as the manual's page on model output "
+        f"shows. Interpolating to HEALPix would lose power.{way_out}"
     )
 
 

@@ -2,8 +2,8 @@
 
 import math
 import os
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any, Protocol
 
@@ -74,25 +74,27 @@ class Fields:
     data: Sequence[Reader] | da.Array
     grid: Grid | None = None  # None for coefficients
     defaults: tuple[Default, ...] = ()
-    # Of an ensemble of local files: their paths, their stamps, and a token of how they are read.
+    # Of local files: the path and the stamp behind each entry of the first dimension, and a token
+    # of how they are read.
     files: tuple[Sequence[str], np.ndarray, str] | None = None
+    attrs: Mapping[str, Any] = field(default_factory=dict)  # its own names for what it holds
 
     @property
     def sizes(self) -> dict[Any, int]:
         core = ("cells",) if self.grid else ("ell", "m")
         return dict(zip((*self.labels.dims, *core), self.shape, strict=True))
 
-    def facts(self) -> dict[str, Any]:
-        """What the files of an ensemble must share."""
+    def facts(self, joined: Hashable | None = None) -> dict[str, Any]:
+        """Return what files must share, if they are stacked or are joined along a dimension."""
         size = {"nside": self.grid.nside} if self.grid else {"lmax": self.shape[-1] - 1}
-        field = xr.Coordinates(self.labels.coords).get("field") if self.labels.coords else None
+        names = xr.Coordinates(self.labels.coords).get("field") if self.labels.coords else None
         return {
             **size,
             "ordering": self.grid and self.grid.ordering,
-            "shape": self.sizes,
+            "shape": {dim: size for dim, size in self.sizes.items() if dim != joined},
             "frame": self.labels.frame,
             "units": self.labels.units,
-            "field": None if field is None else listed(np.atleast_1d(field.values).tolist(), 999),
+            "field": None if names is None else listed(np.atleast_1d(names.values).tolist(), 999),
         }
 
     def array(self) -> da.Array:
@@ -104,7 +106,7 @@ class Fields:
     def labelled(self) -> xr.DataArray:
         data = self.array() if self.files is None else _noting_files(self.array(), *self.files)
         result = self.labels.map(data, self.grid) if self.grid else self.labels.alm(data)
-        return result.assign_attrs(source=self.source)
+        return result.assign_attrs(self.attrs, source=self.source)
 
 
 def _noting_files(data: da.Array, paths: Sequence[str], stamps: np.ndarray, how: str) -> da.Array:

@@ -20,7 +20,10 @@ _MOST_NAMED = 8
 
 @dataclass(frozen=True)
 class InputFiles:
-    """What a layer that reads a file for each realization notes of itself, as `input_files`."""
+    """What a layer that reads files notes of itself, as `input_files`.
+
+    There is a path for each entry of its first dimension, so a file of several comes as often.
+    """
 
     paths: Sequence[str]
     stamps: np.ndarray  # each file's size, and its time in ns
@@ -106,5 +109,6 @@ def _refused(task: Task, given: dict[Any, Any], paths: Sequence[str], kind: type
 
 def came_from(paths: Sequence[str]) -> str:
     """Return the sentence that names these files at the end of a refusal."""
+    paths = list(dict.fromkeys(paths))
     more = f" and {len(paths) - _MOST_NAMED:,} more" if len(paths) > _MOST_NAMED else ""
     return f" It came from {', '.join(paths[:_MOST_NAMED])}{more}."

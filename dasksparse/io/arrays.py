@@ -16,6 +16,7 @@ from dasksparse.formats import conventions as names
 from dasksparse.formats import geodesy
 from dasksparse.formats.blanks import as_lazy_pixels, as_pixels
 from dasksparse.formats.columns import grid_for
+from dasksparse.formats.netcdf import grids
 from dasksparse.formats.packing import Packing, checked
 from dasksparse.graph.arguments import tiled
 from dasksparse.io.labels import check_units
@@ -28,7 +29,7 @@ from dasksparse.runtime.budget import Budget
 def as_map(
     array: ArrayLike,
     *,
-    ordering: str,
+    ordering: str | None = None,
     units: str | None = None,
     frame: str | None = None,
     dims: str | Sequence[Hashable] | None = None,
@@ -39,9 +40,10 @@ def as_map(
     ----------
     array : array_like
         A NumPy, masked or Dask array or a DataArray, with the pixels last. A DataArray keeps its
-        leading dimensions, their coordinates, its units and its frame.
-    ordering : {"RING", "NESTED"}
-        The order that the pixels are in. Nothing is reordered.
+        leading dimensions, their coordinates, its units and its frame. Its grid and its cell ids
+        are read as `open_map` reads them, so its cells may be in any order, or cover a region.
+    ordering : {"RING", "NESTED"}, optional
+        The ordering of an array that does not state its own. It never reorders.
     units : str, optional
         A label. An astropy Quantity is converted to them, and by default keeps its own.
     frame : {"galactic", "equatorial", "ecliptic"}, optional
@@ -66,50 +68,39 @@ def as_map(
     >>> sky.isnull().sum("cells").values
     array([5, 0, 0])
     """
-    stated, ids = None, None
     if isinstance(array, xr.DataArray):
-        array = _pixels_last(array)
-        stated, ids = _stated_ordering(array), _foreign_ids(array)
+        return _from_labelled(array, ordering, dims, units, frame)
     data, labels, factor = _unwrap(array, "fiub", "IQU", dims, units, frame)
-    named = isinstance(array, xr.DataArray) and array.dims[-1] != "dim_1"
-    if dims is None and not named:
+    if dims is None:
         geodesy.check_not_grid_shaped("The array", data.shape)
-    ordering = names.settle_ordering("The array", stated, ordering)
+    ordering = names.settle_ordering("The array", None, ordering)
     grid = grid_for(f"The array has shape {data.shape}", ordering, npix=data.shape[-1])
+    return labels.map(_pixels(data, factor), grid)
+
+
+def _from_labelled(
+    array: xr.DataArray, ordering: Any, dims: Any, units: Any, frame: Any
+) -> xr.DataArray:
+    """Return the map of a DataArray, whose grid and cell ids are read as those of a file are."""
+    if dims is None and array.dims[-1:] == ("dim_1",):
+        geodesy.check_not_grid_shaped("The array", array.shape)
+    cells = grids.cells_of_array("The array", array, ordering)
+    data, labels, factor = _unwrap(
+        array.transpose(..., cells.dim), "fiub", "IQU", dims, units, frame
+    )
+    data = _pixels(data, factor)
+    if cells.ids is not None:
+        ids = array.coords.variables[cells.ids]
+        if isinstance(data, da.Array) or ids.chunks is not None:
+            data = grids.on_whole_sky("The array", da.asarray(data), da.asarray(ids.data), cells)
+        else:
+            data = grids.placed("The array", data, ids.values, cells.grid)
+    return labels.map(data, cells.grid).assign_attrs(model.attrs_of(array, *model.NAMES))
+
+
+def _pixels(data: Any, factor: float) -> Any:
     data = as_lazy_pixels(data) if isinstance(data, da.Array) else as_pixels(data)
-    sky = labels.map(data if factor == 1 else data * factor, grid)  # Once UNSEEN is NaN.
-    if ids is None:
-        return sky
-    # Operations check foreign ids as they read the pixels, so a shuffled map cannot slip through.
-    return sky.assign_coords(cell_ids=("cells", ids.data, sky.cell_ids.attrs))
-
-
-def _pixels_last(array: xr.DataArray) -> xr.DataArray:
-    """The dimension of pixels is the one named so, or else the last, if its name allows that."""
-    if cells := [dim for dim in array.dims if names.key(dim) in names.CELL_DIMS]:
-        return array.transpose(..., "cells" if "cells" in cells else cells[-1])
-    last = array.dims[-2:]
-    paired = set(map(names.key, last)) in ({"x", "y"}, {"theta", "phi"}, {"ra", "dec"})
-    if paired or any(geodesy.is_angular(array, dim) for dim in last):
-        raise geodesy.grid_error(f"With its dimensions {array.dims}, the array is")
-    if last and last[-1] in ("time", "realization", "field", "ell", "m"):
-        raise DasksparseError(
-            f"The array has the dimensions {array.dims}, and pixels do not run along "
-            f"{last[-1]!r}. Name the dimension of pixels 'cells'."
-        )
-    return array
-
-
-def _stated_ordering(array: xr.DataArray) -> Any:
-    grid = array.coords["cell_ids"].attrs if "cell_ids" in array.coords else {}
-    return grid.get("indexing_scheme", array.attrs.get("ordering"))
-
-
-def _foreign_ids(array: xr.DataArray) -> xr.Variable | None:
-    if not array.ndim or model.has_own_cell_ids(array):
-        return None
-    known = [array[name].variable for name in ("cell_ids", "cells") if name in array.coords]
-    return next((ids for ids in known if ids.dims == array.dims[-1:]), None)
+    return data if factor == 1 else data * factor  # Once UNSEEN is NaN.
 
 
 def from_healpy(
@@ -233,9 +224,9 @@ def _unwrap(
     bare = array.data if isinstance(array, xr.DataArray) else array
     bare, units, factor = without_unit(bare, check_units(units))
     data = _numbers(bare, kinds)
-    if isinstance(array, xr.DataArray) and dims is None:
-        coords = {k: c.variable for k, c in array.coords.items() if array.dims[-1] not in c.dims}
-        labels = Labels(_leading_dims(array.dims[:-1], data.shape), coords)
+    own = _leading_labels(array) if isinstance(array, xr.DataArray) else None
+    if own and dims is None:
+        labels = replace(own, dims=_leading_dims(own.dims, data.shape))
     else:
         leading = _leading_dims(dims, data.shape)
         sizes = dict(zip(leading, data.shape[:-1], strict=True))
@@ -243,10 +234,33 @@ def _unwrap(
             "realization": np.arange(sizes.get("realization", 0)),
             "field": np.array([*triple]),
         }
-        labels = Labels(leading, {k: v for k, v in known.items() if sizes.get(k) == len(v)})
+        coords = {k: v for k, v in known.items() if sizes.get(k) == len(v)}
+        labels = Labels(leading, coords | (_renamed_coords(own, leading) if own else {}))
     attrs = array.attrs if isinstance(array, xr.DataArray) else {}
     frame = names.check_frame(frame) or names.frame_of(attrs.get("frame"))
     return data, replace(labels, units=units or attrs.get("units") or None, frame=frame), factor
+
+
+def _leading_labels(array: xr.DataArray) -> Labels:
+    """Return the labels of all axes but the last, without any that describe the array's grid."""
+    coords = {
+        name: coord
+        for name, coord in array.coords.variables.items()
+        if array.dims[-1] not in coord.dims and not model.describes_grid(name, coord)
+    }
+    return Labels(array.dims[:-1], coords)
+
+
+def _renamed_coords(own: Labels, dims: Sequence[Hashable]) -> dict[Any, xr.Variable]:
+    """Return the coordinates along axes with new names. Numbers do not name fields."""
+    new, coords = dict(zip(own.dims, dims, strict=True)), {}
+    for name, coord in (own.coords or {}).items():
+        renamed = xr.Variable([new[dim] for dim in coord.dims], coord.data, coord.attrs)
+        if name in new and (new[name] != "field" or coord.dtype.kind in "OTU"):
+            coords[new[name]] = renamed
+        elif name not in dims:
+            coords[name] = renamed
+    return coords
 
 
 def _numbers(array: Any, kinds: str) -> Any:

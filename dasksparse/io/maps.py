@@ -39,10 +39,12 @@ def open_map(
     Parameters
     ----------
     source : path or list of paths
-        A list or a glob gives a `realization` dimension.
+        A list or a glob gives a `realization` dimension, unless its files follow one another
+        along a dimension such as time. Then they are joined along that.
     column : str, int or list, optional
         A name, or a number from 0 as healpy's `field`. By default the first. A list gives a
-        `field` dimension, and "IQU" is short for the three Stokes columns.
+        `field` dimension, and "IQU" is short for the three Stokes columns. In NetCDF, Zarr and a
+        store of several maps, it names a variable.
     hdu : int or str, optional
         A number or an EXTNAME. By default the first HDU that holds a map.
     ordering : {"RING", "NESTED"}, optional

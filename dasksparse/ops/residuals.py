@@ -149,7 +149,8 @@ def _same_entries(
     observed: xr.DataArray, rebuilt: xr.DataArray, gamma: xr.Variable
 ) -> tuple[xr.DataArray, xr.Variable]:
     """The part of the fit that belongs to a map that was selected from among several."""
-    for dim in set(rebuilt.indexes) & set(observed.coords) - {*observed.dims, *model.CHOICES}:
+    indexed = set(rebuilt.indexes) & set(rebuilt.dims)  # A stacked dimension's levels are not.
+    for dim in indexed & set(observed.coords) - {*observed.dims, *model.CHOICES}:
         places = xr.DataArray(np.arange(rebuilt.sizes[dim]), {dim: rebuilt.indexes[dim]}, [dim])
         place = {dim: matching.aligned("The fit", places, {}, Labels.of(observed)).item()}
         rebuilt, gamma = rebuilt.isel(place), gamma.isel(place, missing_dims="ignore")

@@ -19,8 +19,14 @@ _Transform = Callable[..., Sequence[xr.Variable]]
 
 
 def field_names(labels: Labels, dim: Hashable = "field") -> list[str]:
+    """Return the labels along `dim`, of which the capitals I, Q, U and T, E, B have a meaning.
+
+    In lower case only a whole i, q, u or t, e, b has, since q and u alone are humidity and wind.
+    """
     field = (labels.coords or {}).get(dim)
-    return [] if field is None else [str(name).strip().upper() for name in np.ravel(field.values)]
+    names = [] if field is None else [str(name).strip() for name in np.ravel(field.values)]
+    capitals = [name.upper() for name in names]
+    return capitals if set(capitals) in (set(TO_HARMONIC), set(TO_STOKES)) else names
 
 
 def _pair(names: Mapping[str, str]) -> list[str]:

@@ -20,6 +20,7 @@ from dasksparse.kernels.transforms import fields, healpix, sht
 from dasksparse.kernels.transforms.in_blocks import Geometry
 from dasksparse.model import Grid, Labels
 from dasksparse.ops import matching, spin
+from dasksparse.ops.like import cells_to_match, labelled_like
 from dasksparse.ops.ordering import in_ordering
 
 Tiles = list[list[np.ndarray]]
@@ -29,7 +30,8 @@ def synthesize(
     alm: xr.DataArray,
     nside: int | None = None,
     *,
-    ordering: str = "RING",
+    ordering: str | None = None,
+    like: xr.DataArray | None = None,
     bands: int | Sequence[int] | None = None,
     scalar: bool = False,
 ) -> xr.DataArray:
@@ -42,8 +44,11 @@ def synthesize(
     nside : int, optional
         By default the smallest power of two with 2·nside ≥ lmax. Degrees from 3·nside up alias,
         which gives a warning.
-    ordering : {"RING", "NESTED"}
-        That of the map.
+    ordering : {"RING", "NESTED"}, optional
+        That of the map. By default RING, or that of `like`.
+    like : DataArray, optional
+        A map, or an array that `as_map` takes. The result has its grid, its cells in their order,
+        their dimension and coordinates, and its name and attrs, so the two can be subtracted.
     bands : int or sequence of int, optional
         A width, or edges [ℓ₀, ℓ₁, …], for one map of the degrees ℓ_i ≤ ℓ < ℓ_{i+1} each. They lie
         along `band`, which is labelled by the first degree and has `ell_max` for the last.
@@ -53,7 +58,7 @@ def synthesize(
     Returns
     -------
     DataArray
-        A lazy map along `cells`.
+        A lazy map along `cells`, or laid out as `like` is.
 
     Examples
     --------
@@ -61,6 +66,13 @@ def synthesize(
     >>> dict(dsp.synthesize(alm, nside=4, bands=[0, 2, 9]).sizes)
     {'band': 2, 'cells': 192}
     """
+    if like is not None:
+        like = pick(like, "map")
+        cells = cells_to_match(like, nside, ordering)
+        grid = cells.grid
+        sky = synthesize(alm, grid.nside, ordering=grid.ordering, bands=bands, scalar=scalar)
+        return labelled_like(sky, like, cells)
+    ordering = "RING" if ordering is None else ordering
     sky = sampled(alm, nside, ordering=ordering, bands=bands, scalar=scalar)
     top = int((pick(alm, "alm")["ell"] if bands is None else sky["ell_max"]).values.max())
     if top >= (limit := 3 * sky.attrs["nside"]):

@@ -179,7 +179,7 @@ def _entries(section: Section, value: Value, sizes: Sizes, most: int) -> Entries
 def _label(labels: xr.DataArray, index: int) -> str:
     """Return a label as text. A number gets the name of its dimension."""
     if labels.dtype.kind == "M":
-        return str(np.datetime_as_string(labels.values[index], "auto"))
+        return exact(labels.values[index])
     text = exact(labels.values[index])
     return text if labels.dtype.kind in "UOT" else f"{printable(labels.name)} {text}"
 

@@ -9,6 +9,7 @@ import xarray as xr
 
 from dasksparse import model
 from dasksparse.errors import DasksparseError
+from dasksparse.formats.conventions import label_text
 from dasksparse.plot import common
 from dasksparse.plot import skies as sky_maps
 from dasksparse.plot.anomalies import bin_edges
@@ -199,8 +200,8 @@ def _name_ticks(axis: Any, places: np.ndarray, texts: list[str]) -> None:
 
 
 def _texts(labels: np.ndarray) -> list[str]:
-    if labels.dtype.kind == "M":
-        labels = np.datetime_as_string(labels, unit="auto")
+    if labels.dtype.kind in "mM":
+        labels = np.array([label_text(each) for each in labels])
     plain = (f"{each:.4g}" if labels.dtype.kind == "f" else each for each in labels)
     return [literal(common.printable(each, 20)) for each in plain]
 

@@ -52,7 +52,9 @@ def _observed_maps(sky: xr.DataArray, fit: xr.Dataset) -> Iterator[tuple[str, xr
         if not set(wanted) <= set(have):
             raise NoFigureError(f"The fit no longer matches its input along {printable(dim)}.")
         places = [have.index(each) for each in wanted]
-        sky = sky.assign_coords({dim: have}).isel({dim: places if dim == "field" else places[0]})
+        sky = sky.assign_coords({dim: sky[dim]}).isel(
+            {dim: places if dim == "field" else places[0]}
+        )
     return entries(sky, "field")
 
 

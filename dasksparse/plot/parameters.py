@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from dasksparse.formats.conventions import label_text
 from dasksparse.plot.common import printable
 from dasksparse.plot.tables import Table
 
@@ -24,6 +25,8 @@ def recorded(result: xr.Dataset) -> dict[str, Any]:
 
 def exact(value: Any) -> str:
     """A parameter or a label, with enough digits to give it to a command again."""
+    if isinstance(value, np.generic | xr.DataArray) and value.dtype.kind in "mM":
+        return label_text(value)
     value = value.item() if isinstance(value, np.generic | xr.DataArray) else value
     return printable(f"{value:.12g}" if isinstance(value, float) else value, 500)
 

@@ -217,6 +217,11 @@ def maps(
     return panels
 
 
+def _label(coord: xr.DataArray) -> Any:
+    """Return a scalar coordinate's value. `item` would turn a date into a count of nanoseconds."""
+    return coord.values[()] if coord.dtype.kind in "mM" else coord.item()
+
+
 def counterpart(sky: xr.DataArray, fit: xr.Dataset | xr.DataArray) -> xr.DataArray:
     """The regularized field that belongs to one observed map, at the same pixel centres."""
     alm, nside = pick(fit, "alm"), model.grid_of(sky).nside
@@ -226,7 +231,7 @@ def counterpart(sky: xr.DataArray, fit: xr.Dataset | xr.DataArray) -> xr.DataArr
         if ours and theirs and ours != theirs:
             raise NoFigureError(f"The map and the fit differ in {key}: {ours} and {theirs}.")
     shared = {"field", "realization", *alm.dims} & set(sky.coords)
-    entry = {name: sky[name].values.item() for name in shared if not sky[name].ndim}
+    entry = {name: _label(sky[name]) for name in shared if not sky[name].ndim}
     for dim in {"realization", "field"} & set(entry) & set(alm.coords) - set(alm.dims):
         alm = alm.expand_dims(dim)  # So that its label is checked too.
     field = entry.pop("field", None)

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from dasksparse import model
+from dasksparse.formats.conventions import label_text
 from dasksparse.model import CHOICES, FIELDS
 from dasksparse.plot.common import evenly_spaced, is_inpainted, pretty_units
 from dasksparse.studies import verdicts
@@ -68,6 +69,8 @@ class Table:
 
 
 def number(name: Hashable, value: Any) -> str:
+    if np.asarray(value).dtype.kind in "mM":
+        return label_text(value)
     value = np.asarray(value).item()
     if isinstance(value, bool):
         return "yes" if value else "no"

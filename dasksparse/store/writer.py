@@ -11,6 +11,7 @@ from dasksparse import checks, model
 from dasksparse.errors import DasksparseError, Option, OutputExistsError
 from dasksparse.graph import blocks
 from dasksparse.graph.layers import Graph
+from dasksparse.graph.powers import with_units_of_square
 from dasksparse.graph.recipes import Recipes
 from dasksparse.jobs import runner
 from dasksparse.jobs.outputs import Output
@@ -127,8 +128,11 @@ def _check_not_read(dataset: xr.Dataset, location: str) -> None:
 
 
 def as_dataset(obj: Any) -> xr.Dataset:
-    for dim, index in getattr(obj, "indexes", {}).items():
-        if index.nlevels > 1:
+    for dim, index in getattr(obj, "xindexes", {}).items():
+        if grid := model.decoded_grid(index):
+            ids = obj[dim].variable
+            obj = obj.drop_vars(dim).assign_coords({dim: (ids.dims, ids.data, ids.attrs | grid)})
+        elif isinstance(index, xr.indexes.PandasMultiIndex):
             raise DasksparseError(
                 f"Zarr has no stacked index. Use unstack or reset_index({dim!r})."
             )
@@ -142,6 +146,7 @@ def as_dataset(obj: Any) -> xr.Dataset:
         return obj
     if not isinstance(obj, xr.DataArray):
         raise DasksparseError(f"save takes a Dataset or a DataArray, not {model.describe(obj)}.")
+    obj = with_units_of_square(obj) if "cells" in obj.dims else obj
     name = "map" if "cells" in obj.dims else "alm" if {"ell", "m"} <= set(obj.dims) else obj.name
     return obj.to_dataset(name=name or "values")
 

@@ -117,7 +117,8 @@ def files_of(coords: Mapping[Any, Any] | None, dim: Hashable) -> list[Any]:
 
 def doubt_repeats(skies: xr.DataArray | xr.Dataset, dim: Hashable) -> None:
     """A sky that comes twice makes an isotropic ensemble look anisotropic, and errors too small."""
-    files = files_of(skies.coords, dim)
+    is_numbered = dim == "realization" and skies[dim].dtype.kind in "iu"
+    files = files_of(skies.coords, dim) if is_numbered else []  # A file may hold many times.
     if len(set(files)) < len(files) if files else not skies[dim].to_index().is_unique:
         what = "A file" if files else f"A label of `{dim}`"
         way = "" if files else " If the skies do differ, number them anew with assign_coords."

@@ -75,8 +75,7 @@ def test_a_dataarray_keeps_its_labels():
 
 def test_shuffled_cell_ids_are_not_forgotten():
     sky = as_map(as_map(RAMP, ordering="RING")[::-1], ordering="RING")
-    with pytest.raises(DasksparseError, match="not in the order"):
-        map_blocks(sky)[0].compute()
+    assert_array_equal(map_blocks(sky)[0], RAMP)
 
 
 @pytest.mark.parametrize(

@@ -226,9 +226,9 @@ def test_ensemble_of_mixed_formats(tmp_path):
         open_map([tmp_path / "both"] * 2)
 
 
-def test_an_ensemble_drops_labels_that_its_files_do_not_share(tmp_path):
+def test_an_ensemble_keeps_labels_that_its_files_do_not_share(tmp_path):
     for name, day in ("a", 1), ("b", 2):
         dggs().assign_coords(day=day, ghz=30).to_zarr(tmp_path / name)
     sky = open_map(tmp_path / "*")
     assert sky.ghz == 30
-    assert "day" not in sky.coords
+    assert (sky.day.dims, sky.day.values.tolist()) == (("realization",), [1, 2])

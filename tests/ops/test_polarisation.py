@@ -120,8 +120,8 @@ def test_fields_in_any_order(order):
     assert_close(dsp.synthesize(alm, NSIDE), hp.alm2map(TEB, NSIDE)[list(order)], 1e-10)
 
 
-def test_other_fields_are_scalars_and_case_does_not_matter():
-    sky = polarised().assign_coords(field=["dust", "q", "u"])
+def test_other_fields_are_scalars_beside_q_and_u():
+    sky = polarised().assign_coords(field=["dust", "Q", "U"])
     alm = dsp.analyze(sky)
     assert alm.field.values.tolist() == ["dust", "E", "B"]
     assert_close(dsp.to_healpy(alm), TEB, 1e-10)

@@ -13,6 +13,7 @@ from dasksparse.formats.fits import draft, rows
 from dasksparse.formats.fits.names import paths_for, warn_of_braces
 from dasksparse.formats.fits.skeletons import skeletons_for
 from dasksparse.graph import arguments
+from dasksparse.graph.powers import with_units_of_square
 from dasksparse.jobs import runner
 from dasksparse.jobs.outputs import Output
 from dasksparse.jobs.overwriting import check_none_is_input
@@ -100,8 +101,10 @@ def _doubt_order(fields: list[Any]) -> None:
 def map_or_coefficients(obj: Any) -> xr.DataArray:
     if isinstance(obj, xr.Dataset) and ("map" in obj) != ("alm" in obj):
         obj = obj["map" if "map" in obj else "alm"]
+    if isinstance(obj, xr.Dataset) and len(obj.data_vars) == 1:
+        (obj,) = obj.data_vars.values()
     if isinstance(obj, xr.DataArray) and ("cells" in obj.dims or "m" in (*obj.coords, *obj.dims)):
-        return arguments.pick(obj, "map")
+        return with_units_of_square(arguments.pick(obj, "map"))
     raise DasksparseError(f"export writes a map or coefficients, not {model.describe(obj)}.")
 
 

@@ -34,7 +34,11 @@ def fits_map(file: File, column: Any, choice: Any, ordering: Any) -> Fields:
     chosen = choose_columns(hdu.where, [c.name for c in values], column, _stokes(hdu, values))
     columns = [values[i] for i in chosen.positions]
     grid = _grid(hdu, columns[0], index, ordering)
-    iau = "U" in chosen.stokes and names.is_iau(hdu.where, hdu.card("POLCCONV", "POLCONV"))
+    turns = [
+        stokes == "U" or names.turns_with_u(c.name)
+        for c, stokes in zip(columns, chosen.stokes, strict=True)
+    ]
+    iau = any(turns) and names.is_iau(hdu.where, hdu.card("POLCCONV", "POLCONV"))
     readers = [
         PixelReader(
             hdu.file,
@@ -43,18 +47,22 @@ def fits_map(file: File, column: Any, choice: Any, ordering: Any) -> Fields:
             _first_pixel(hdu, c, index, grid),
             index,
             _bad_data(hdu),
-            iau and stokes == "U",
+            iau and negate,
         )
-        for c, stokes in zip(columns, chosen.stokes, strict=True)
+        for c, negate in zip(columns, turns, strict=True)
     ]
-    labels = chosen.labels(
-        [c.units or names.units_of(hdu.card("BUNIT")) for c in columns], hdu.frame
-    )
+    labels = chosen.labels([_units(hdu, c, values) for c in columns], hdu.frame)
     notes = ["partial sky"] * bool(index) + ["U negated from IAU"] * iau
     source = ", ".join([file.name, hdu_words, chosen.words, *notes])
     taken = names.Default(names.HDU, hdu.name, tuple(h.name for h in hdus if "map" in h.kinds))
     defaults = (taken, *chosen.defaults) if choice is None else chosen.defaults
     return Fields(file.path, source, labels, (*chosen.shape, grid.npix), readers, grid, defaults)
+
+
+def _units(hdu: Hdu, column: Column, columns: Sequence[Column]) -> str | None:
+    """Return a column's units. BUNIT is that of the map, and not of a variance beside it."""
+    is_beside = names.is_variance(column.name) and not names.is_variance(columns[0].name)
+    return column.units or (None if is_beside else names.units_of(hdu.card("BUNIT")))
 
 
 def _ordering(hdu: Hdu) -> Any:
@@ -70,7 +78,8 @@ def _stokes(hdu: Hdu, columns: Sequence[Column]) -> list[str | None]:
     if key(columns[0].name) == "signal" and names.stokes_of(hdu.name):  # A cut sky: an HDU each.
         stokes[0] = names.stokes_of(hdu.name)
     elif hdu.cards.get("POLAR") is True and len(stokes) >= 3 and not {"Q", "U"} & set(stokes):
-        stokes[:3] = "IQU"
+        are_variances = any(names.is_variance(column.name) for column in columns[:3])
+        stokes[:3] = stokes[:3] if are_variances else "IQU"
     return stokes
 
 

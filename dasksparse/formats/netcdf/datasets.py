@@ -1,6 +1,7 @@
 """Maps and coefficients in Zarr stores and NetCDF files: our own, and those that others wrote."""
 
 import os
+import re
 from collections.abc import Hashable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
@@ -33,7 +34,7 @@ def dataset_kind(path: str, form: str) -> str:
     with _open(path, form) as dataset:
         if form == "store" and is_spectrum(dataset):
             return "spectrum"
-        if form == "store" and "alm" not in dataset and "map" not in dataset:
+        if form == "store" and "alm" not in dataset and not maps_in(dataset):
             raise _lacks(path, dataset, "map or coefficients")
         return "alm" if "alm" in dataset.data_vars else "map"
 
@@ -63,29 +64,78 @@ def _open(path: str, form: str) -> Iterator[xr.Dataset]:
         yield dataset
 
 
+def maps_in(dataset: xr.Dataset) -> list[str]:
+    """Return the names of the maps in one of our stores."""
+    return sorted(str(name) for name, each in dataset.data_vars.items() if "cells" in each.dims)
+
+
 def _store_map(path: str, dataset: xr.Dataset, column: Any, ordering: Any) -> Fields:
-    """The map as it was saved. `column` picks along its `field` dimension."""
-    if "map" not in dataset:
+    """A map as it was saved. `column` picks among the variables, or the fields of the one map."""
+    if not (held := maps_in(dataset)):
         raise _lacks(path, dataset, "map")
-    sky, words = arguments.pick(dataset, "map"), "variable map"
-    if column is not None and not (isinstance(column, str) and column == "map"):
-        labelled = "field" in sky.dims or "field" in sky.coords
-        titles = list(map(str, np.atleast_1d(sky["field"]))) if labelled else ["map"]
-        chosen = choose_columns(path, titles, column)
-        sky = sky if "field" in sky.dims else sky.expand_dims("field")
-        sky = sky.isel(field=chosen.positions if chosen.many else chosen.positions[0])
-        words += f", {chosen.words}"
+    # Earlier releases kept the `crs` of an input, also on a new grid.
+    dataset = dataset.drop_vars(
+        [k for k, c in dataset.coords.items() if "grid_mapping_name" in c.attrs]
+    )
+    main = "map" if "map" in held else held[0] if len(held) == 1 else None
+    choices = list(column) if names.is_list(column) else [column]
+    if main is None and column is None:
+        raise DasksparseError(
+            f"{path} holds several maps. Choose from {names.listed(held)} with ", names.COLUMN, "."
+        )
+    is_named = all(isinstance(choice, str) and choice in held for choice in choices)
+    if main is None or is_named:
+        sky, words = _store_variables(path, dataset, held, column)
+    else:
+        sky, words = _store_fields(path, arguments.pick(dataset, main), column)
     pixels, grid, labels = arguments.map_blocks(sky)
     names.settle_ordering(path, grid.ordering, ordering)
-    source = f"{os.path.basename(path)}, {words}"
-    return Fields(path, source, labels, pixels.shape, pixels.data, grid)
+    source, attrs = f"{os.path.basename(path)}, {words}", model.attrs_of(sky, *model.NAMES)
+    return Fields(path, source, labels, pixels.shape, pixels.data, grid, attrs=attrs)
+
+
+def _store_variables(
+    path: str, dataset: xr.Dataset, held: list[str], column: Any
+) -> tuple[xr.DataArray, str]:
+    """Return the chosen variables, along `field` if they are a list, and words for them."""
+    chosen = choose_columns(path, held, column, [None] * len(held), noun="variable")
+    skies = [arguments.pick(dataset, held[i]) for i in chosen.positions]
+    if not chosen.many:
+        return skies[0], chosen.words
+    if any(sky.dims != skies[0].dims or "field" in sky.coords for sky in skies):
+        raise _misfit(path, chosen.words)
+    stacked = xr.concat(skies, "field", coords="minimal", compat="override", combine_attrs="drop")
+    attrs = {key: names.shared([sky.attrs.get(key) for sky in skies]) for key in ("units", "frame")}
+    return stacked.assign_coords(field=chosen.fields).assign_attrs(attrs), chosen.words
+
+
+def _store_fields(path: str, sky: xr.DataArray, column: Any) -> tuple[xr.DataArray, str]:
+    """Return the chosen fields of a map, and words for them."""
+    words = f"variable {sky.name}"
+    if column is None:
+        return sky, words
+    labelled = "field" in sky.dims or "field" in sky.coords
+    titles = list(map(str, np.atleast_1d(sky["field"]))) if labelled else [str(sky.name)]
+    chosen = choose_columns(path, titles, column)
+    sky = sky if "field" in sky.dims else sky.expand_dims("field")
+    sky = sky.isel(field=chosen.positions if chosen.many else chosen.positions[0])
+    return sky, f"{words}, {chosen.words}"
+
+
+def _misfit(path: str, words: str) -> DasksparseError:
+    return DasksparseError(
+        f"In {path}, the dimensions of {words} do not fit together as maps. Choose one variable "
+        "with ",
+        names.COLUMN,
+        ", or rename the dimensions.",
+    )
 
 
 def _lacks(path: str, dataset: xr.Dataset, what: str) -> DasksparseError:
     way_out = "Give another input."
     if "alm" in dataset:
         way_out = "It has coefficients: make a map of them with synthesize."
-    elif "map" in dataset:
+    elif maps_in(dataset):
         way_out = "It has a map: find its coefficients with analyze."
     held = names.listed(list(dataset.data_vars)) or "none"
     return DasksparseError(f"{path} holds no {what} (its variables: {held}). {way_out}")
@@ -101,25 +151,16 @@ def _foreign_map(path: str, dataset: xr.Dataset, column: Any, ordering: Any) -> 
     ]
     if not arrays:
         raise _lacks(path, dataset, f"real variable along {cells.dim!r}")
-    titles = [str(array.name) for array in arrays]
-    # In weather data, q and u are humidity and wind.
-    stokes = [None if len(t) == 1 and t.islower() else names.stokes_of(t) for t in titles]
+    titles, stokes = _titles(arrays)
     chosen = choose_columns(path, titles, column, stokes, noun="variable")
     arrays = [arrays[i].transpose(..., cells.dim) for i in chosen.positions]
     dims = arrays[0].dims[:-1]
     taken = {*model.CORE_DIMS, *["field"] * chosen.many}
-    if any(array.dims[:-1] != dims for array in arrays) or taken & set(dims):
-        raise DasksparseError(
-            f"In {path}, the dimensions of {chosen.words} do not fit together as maps. Choose "
-            f"one variable with ",
-            names.COLUMN,
-            ", or rename the dimensions.",
-        )
+    if any(set(array.dims[:-1]) != set(dims) for array in arrays) or taken & set(dims):
+        raise _misfit(path, chosen.words)
+    arrays = [array.transpose(*dims, cells.dim) for array in arrays]
     ids = read_lazily(path, dataset[cells.ids]) if cells.ids else None
-    fields = [
-        _pixels(path, dataset, array, cells, ids, is_u=label == "U")
-        for array, label in zip(arrays, chosen.stokes, strict=True)
-    ]
+    fields = [_pixels(path, dataset, array, cells, ids) for array in arrays]
     attrs = {**dataset.attrs, **arrays[0].attrs}
     frame = names.frame_of(_first(attrs, "frame", "coordsys", "coord"))
     own = chosen.labels([names.units_of(array.attrs.get("units")) for array in arrays], frame)
@@ -127,7 +168,26 @@ def _foreign_map(path: str, dataset: xr.Dataset, column: Any, ordering: Any) -> 
     labels: Labels = replace(own, dims=(*own.dims, *dims), coords=coords)
     data = da.stack(fields) if chosen.many else fields[0]
     source = f"{os.path.basename(path)}, {chosen.words}"
-    return Fields(path, source, labels, data.shape, data, cells.grid, chosen.defaults)
+    said = {} if chosen.many else model.attrs_of(arrays[0], *model.NAMES)
+    return Fields(path, source, labels, data.shape, data, cells.grid, chosen.defaults, attrs=said)
+
+
+def _titles(arrays: list[xr.DataArray]) -> tuple[list[str], list[str | None]]:
+    """Return the names of the variables, and which of them are I, Q and U.
+
+    Models call humidity and wind Q and U too. Those get lower case, which no transform takes for
+    polarisation, and their temperature is not I.
+    """
+    titles = [str(a.name).lower() if _is_humidity_or_wind(a) else str(a.name) for a in arrays]
+    stokes = [None if len(t) == 1 and t.islower() else names.stokes_of(t) for t in titles]
+    return titles, stokes if {"Q", "U"} & set(stokes) else [None] * len(titles)
+
+
+def _is_humidity_or_wind(array: xr.DataArray) -> bool:
+    said = " ".join(map(str, model.attrs_of(array, *model.NAMES).values())).lower()
+    by_name = re.search("humidity|wind|velocity|vapou?r", said)
+    by_units = re.fullmatch("c?ms1?|k?gkg1?", names.key(array.attrs.get("units")))
+    return array.name in ("Q", "U") and bool(by_name or by_units)
 
 
 def _first(attrs: Mapping[Any, Any], *wanted: str) -> Any:
@@ -138,7 +198,7 @@ def _leading_coords(array: xr.DataArray, cells: Cells) -> dict[Hashable, xr.Vari
     return {
         name: xr.Variable(coord.dims, coord.values, coord.attrs)
         for name, coord in array.coords.items()
-        if cells.dim not in coord.dims and "grid_mapping_name" not in coord.attrs
+        if cells.dim not in coord.dims and not model.describes_grid(name, coord)
     }
 
 
@@ -148,12 +208,11 @@ def _pixels(
     array: xr.DataArray,
     cells: Cells,
     ids: da.Array | None,
-    *,
-    is_u: bool,
 ) -> da.Array:
     stored = dataset[array.name]
     data = read_lazily(path, stored).transpose(stored.get_axis_num(array.dims))
     data = as_lazy_pixels(data, _NETCDF_FILL)
-    if is_u and names.is_iau(path, _first({**dataset.attrs, **array.attrs}, "polcconv")):
+    convention = _first({**dataset.attrs, **array.attrs}, "polcconv")
+    if names.turns_with_u(array.name) and names.is_iau(path, convention):
         data = -data
     return data if ids is None else on_whole_sky(path, data, ids, cells)

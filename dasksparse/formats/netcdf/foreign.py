@@ -66,23 +66,33 @@ def _keep_zeros(raw: xr.Dataset) -> None:
 
 
 def _decoded(raw: xr.Dataset) -> xr.Dataset:
-    """Apply fill values and packing, and decode the dates that NumPy can hold."""
-    decoded = {}
-    for name, variable in raw.variables.items():
-        alone = xr.Dataset({"values": variable})
-        try:
-            dates = name in raw.coords
-            decoded[name] = xr.decode_cf(
-                alone, decode_times=dates, decode_timedelta=False, decode_coords=False
-            )
-        except (ValueError, ImportError):
-            decoded[name] = xr.decode_cf(alone, decode_times=False, decode_coords=False)
+    """Apply fill values and packing, and decode the labels."""
     holders = [raw.attrs, *(variable.attrs for variable in raw.variables.values())]
     listed = (attrs.get("coordinates", "") for attrs in holders)
     labels = {*raw.coords, *" ".join(map(str, listed)).split()}
-    variables = {name: alone["values"].variable for name, alone in decoded.items()}
-    coords = xr.Coordinates({k: v for k, v in variables.items() if k in labels}, indexes={})
-    return xr.Dataset({k: v for k, v in variables.items() if k not in labels}, coords, raw.attrs)
+    coords = {k: _decoded_label(v) for k, v in raw.variables.items() if k in labels}
+    values = {k: _decode(v, False, False) for k, v in raw.variables.items() if k not in labels}
+    return xr.Dataset(values, xr.Coordinates(coords, indexes={}), raw.attrs)
+
+
+def _decoded_label(variable: xr.Variable) -> xr.Variable:
+    """Return a coordinate as text, durations or dates, where it is such and NumPy can hold it."""
+    is_duration = str(variable.attrs.get("dtype")).startswith("timedelta64")
+    is_duration |= variable.attrs.get("standard_name") == "forecast_period"
+    try:
+        label = _decode(variable, True, is_duration)
+    except (ValueError, ImportError):
+        label = _decode(variable, False, False)
+    if label.dtype.kind != "S":
+        return label
+    text = np.char.strip(np.char.decode(label.values, errors="replace"))
+    return xr.Variable(label.dims, text, label.attrs)
+
+
+def _decode(variable: xr.Variable, dates: bool, durations: bool) -> xr.Variable:
+    alone = xr.Dataset({"_values": variable})
+    how: dict[str, Any] = {"decode_times": dates, "decode_timedelta": durations}
+    return xr.decode_cf(alone, decode_coords=False, **how)["_values"].variable
 
 
 def read_lazily(path: str, array: xr.DataArray) -> da.Array:

@@ -1,6 +1,6 @@
-"""The HEALPix grid of a dataset that another program wrote, from xdggs or CF metadata."""
+"""The HEALPix grid of a file or an open array, from the metadata of xdggs, CF or ICON."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +14,7 @@ from dasksparse.formats import conventions as names
 from dasksparse.formats import geodesy
 from dasksparse.formats.columns import grid_for
 from dasksparse.formats.pixels import Scatter
+from dasksparse.kernels.transforms import healpix
 from dasksparse.model import Grid
 from dasksparse.runtime.budget import Budget
 
@@ -32,43 +33,76 @@ class Cells:
     in_order: bool
 
 
-def find_cells(path: str, dataset: xr.Dataset, ordering: Any) -> Cells:
+def cells_of_array(where: str, array: xr.DataArray, ordering: Any) -> Cells:
+    """Return the cells of an open array. Failing any other sign, they run along its last axis."""
+    if not array.ndim:
+        raise DasksparseError(f"{where} has no dimensions, and so no pixels.")
+    dataset = array.to_dataset(name="_values")
+    model.marked_ordering(array)  # This refuses a mixture.
+    mapping = array.attrs.get("grid_mapping", array.encoding.get("grid_mapping"))
+    lacks_mapping = isinstance(mapping, str) and mapping not in array.coords
+    if lacks_mapping and ordering is None and not _ordering(_grid_facts(where, dataset)):
+        name = names.shown(mapping)
+        raise DasksparseError(
+            f"{where} has left its grid mapping {name!r} behind in its Dataset. Bring it along "
+            f"with assign_coords({name}=dataset[{name!r}].squeeze())."
+        )
+    return find_cells(where, dataset, ordering, array.dims)
+
+
+def find_cells(
+    path: str, dataset: xr.Dataset, ordering: Any, axes: Sequence[Hashable] = ()
+) -> Cells:
+    """Return the cells of a dataset. `axes` are the dimensions of its one array, if it has one."""
     facts = _grid_facts(path, dataset)
     if facts.get("compression") not in (None, "none"):
         raise DasksparseError(f"{path} has compressed cell ids. Save it with one id for each cell.")
     ids = _ids_variable(dataset, facts)
     nside = _nside(path, facts)
-    dim = dataset[ids].dims[0] if ids else _cell_dim(path, dataset, facts, nside)
-    ids = ids or (dim if dim in dataset.coords and dataset[dim].dtype.kind in "iuf" else None)
+    dim = dataset[ids].dims[0] if ids else _cell_dim(path, dataset, facts, nside, axes)
+    ids = ids or _ids_along(dataset, dim)
     size = dataset.sizes[dim]
     ordering = names.settle_ordering(path, _ordering(facts), ordering)
     grid = grid_for(path, ordering, npix=size, nside=nside)
     if not ids and size != grid.npix:
         raise DasksparseError(
             f"{path} has {size:,} of the {grid.npix:,} cells of nside {grid.nside}, and no "
-            "coordinate that says which. Add their ids, or store the whole sky."
+            "coordinate that says which. Add their ids, or keep the whole sky. If it was "
+            "coarsened, correct the nside that it states."
         )
-    in_order = not ids or (size == grid.npix and _ends_are_sorted(dataset.variables[ids]))
+    if ids == "cell_ids" and model.has_own_cell_ids(dataset):
+        ids = None
+    in_order = not ids or (size == grid.npix and _seem_sorted(dataset.variables[ids]))
+    if in_order:
+        _check_latitudes(path, dataset, dim, grid)
     return Cells(dim, ids, grid, in_order)
 
 
 def _grid_facts(path: str, dataset: xr.Dataset) -> Mapping[str, Any]:
     """The attributes of the cell ids (xdggs), the grid mapping (CF) or the group (Zarr's dggs)."""
     holders = [variable.attrs for variable in dataset.variables.values()]
+    holders += filter(None, map(model.decoded_grid, dataset.xindexes.values()))
     if isinstance(dggs := dataset.attrs.get("dggs"), Mapping):
         holders.append({"grid_name": dggs.get("name"), **dggs})
     grids = [(a.get("grid_name") or a.get("grid_mapping_name"), a) for a in holders]
-    healpix = [attrs for name, attrs in grids if names.key(name) == "healpix"]
-    if len({(_nside(path, attrs), names.key(_ordering(attrs))) for attrs in healpix}) > 1:
-        raise DasksparseError(f"{path} describes several HEALPix grids. Save each on its own.")
-    if healpix:
-        return {name: value for attrs in healpix for name, value in attrs.items()}
-    if any(names.key(name) == "latitudelongitude" for name, _ in grids):
-        raise geodesy.grid_error(f"{path} is")
-    if others := [name for name, _ in grids if name]:
+    ours = [attrs for name, attrs in grids if names.key(name) == "healpix"]
+    nsides = {_nside(path, attrs) for attrs in ours}
+    orderings = {names.ordering_of(stated) or stated for stated in map(_ordering, ours)}
+    if len(nsides - {None}) > 1 or len(orderings - {None}) > 1:
+        raise DasksparseError(
+            f"{path} describes several HEALPix grids. Keep the description that is true of it, "
+            "or save each grid on its own."
+        )
+    if ours:
+        return {name: value for attrs in ours for name, value in attrs.items()}
+    # Beside a dimension of cells, this mapping gives just the figure of the Earth.
+    others = [name for name, _ in grids if name and names.key(name) != "latitudelongitude"]
+    if others:
         raise DasksparseError(
             f"{path} is on the grid '{names.shown(others[0])}'. Regrid it to HEALPix first."
         )
+    if any(name for name, _ in grids) and not _named_cells(dataset.dims):
+        raise geodesy.grid_error(f"{path} is")
     plain = ("nside", "ordering", "nest", "indexing_scheme")
     return {
         name: value
@@ -106,28 +140,79 @@ def _ids_variable(dataset: xr.Dataset, facts: Mapping[str, Any]) -> Hashable | N
     return None
 
 
+def _ids_along(dataset: xr.Dataset, dim: Hashable) -> Hashable | None:
+    """Return the coordinate that numbers the cells, by its name, where no attribute marks one."""
+    for name in (*_named_cells(set(dataset.coords) - {dim}), dim):
+        coord = dataset.coords.variables.get(name)
+        if coord is not None and coord.dims == (dim,) and coord.dtype.kind in "iuf":
+            return name
+    return None
+
+
+def _named_cells(candidates: Iterable[Hashable]) -> list[Hashable]:
+    found = (name for name in candidates if names.key(name) in names.CELL_DIMS)
+    return sorted(found, key=lambda name: (name != "cells", str(name)))
+
+
 def _cell_dim(
-    path: str, dataset: xr.Dataset, facts: Mapping[str, Any], nside: int | None
+    path: str,
+    dataset: xr.Dataset,
+    facts: Mapping[str, Any],
+    nside: int | None,
+    axes: Sequence[Hashable],
 ) -> Hashable:
     dims = [dim for dim in dataset.dims if dim == facts.get("spatial_dimension")]
-    dims += [dim for dim in dataset.dims if names.key(dim) in names.CELL_DIMS]
+    dims += _named_cells(dataset.dims)
     dims += [dim for dim, size in dataset.sizes.items() if nside and size == 12 * nside**2]
     if angles := [dim for dim in dims[:1] or dataset.dims if geodesy.is_angular(dataset, dim)]:
         raise geodesy.grid_error(f"Along {names.listed(angles)}, {path} is")
-    if not dims and len(dataset.dims) == 1:
-        dims = list(dataset.dims)
-    if not dims:
+    if dims:
+        return dims[0]
+    if set(map(names.key, axes[-2:])) in ({"x", "y"}, {"theta", "phi"}, {"ra", "dec"}):
+        raise geodesy.grid_error(f"Along {names.listed(axes[-2:])}, {path} is")
+    if axes and axes[-1] in ("time", "realization", "field", "ell", "m"):
+        raise DasksparseError(
+            f"{path} has the dimensions {axes}, and pixels do not run along {axes[-1]!r}. Name "
+            "the dimension of pixels 'cells'."
+        )
+    if not axes and len(dataset.dims) != 1:
         raise DasksparseError(
             f"{path} has no HEALPix dimension: its dimensions are "
             f"{names.listed(list(dataset.dims)) or 'none'}. Give it xdggs or CF HEALPix metadata, "
             "or open it with xarray and use as_map."
         )
-    return dims[0]
+    return (axes or list(dataset.dims))[-1]
 
 
-def _ends_are_sorted(ids: xr.Variable) -> bool:
+def _seem_sorted(ids: xr.Variable) -> bool:
+    """Return whether the ids start and end in order. Lazy ones are not computed to find out."""
+    if ids.chunks is not None:  # A map of one chunk costs nothing to put in order.
+        return 8 * ids.size > model.CHUNK_BYTES
     ends = (slice(0, min(_PROBE, ids.size)), slice(max(ids.size - _PROBE, 0), ids.size))
     return all(np.array_equal(ids[end].values, np.arange(end.start, end.stop)) for end in ends)
+
+
+def _check_latitudes(path: str, dataset: xr.Dataset, dim: Hashable, grid: Grid) -> None:
+    """Refuse cells whose own latitudes are not those of the grid, as after sorting or cutting."""
+    count = min(grid.npix, 1024)
+    for name, coord in dataset.coords.variables.items():
+        in_degrees = names.key(coord.attrs.get("units")) in ("degreesnorth", "degreenorth")
+        if not in_degrees or coord.dims != (dim,) or coord.chunks is not None:
+            continue
+        z = healpix.unit_vectors(grid.nside, grid.ordering, 0, count)[:, 2]
+        # The margin covers geodetic latitudes, which differ by up to 0.2°.
+        if (abs(coord[:count].values - np.degrees(np.arcsin(z))) > 0.5).any():
+            raise DasksparseError(
+                f"{path} has latitudes in {names.shown(name)} that are not those of a whole "
+                f"{grid.ordering} map of nside {grid.nside}. Check the ordering. If the cells were "
+                "sorted or selected, give them their ids first."
+            )
+
+
+def placed(path: str, values: np.ndarray, ids: np.ndarray, grid: Grid) -> np.ndarray:
+    """Return what `on_whole_sky` does, for arrays in memory. Whole maps in order are not copied."""
+    wanted = np.arange(grid.npix)
+    return values if np.array_equal(ids, wanted) else _scatter(values, ids, wanted, path, grid.npix)
 
 
 def on_whole_sky(path: str, values: da.Array, ids: da.Array, cells: Cells) -> da.Array:

@@ -1,0 +1,212 @@
+"""Labels that files and open arrays carry: grids, cell ids, times, levels and names."""
+
+import math
+import re
+from pathlib import Path
+
+import healpy as hp
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+import xdggs
+from astropy.io import fits
+from numpy.testing import assert_allclose, assert_array_equal
+
+import dasksparse as dsp
+from dasksparse.cli.main import run
+from dasksparse.formats import ensembles
+from dasksparse.graph.layers import Graph
+from dasksparse.plot import tables
+
+VALUES = np.random.default_rng(1).standard_normal((3, 192))
+ICON = {"grid_mapping_name": "healpix", "healpix_nside": 4, "healpix_order": "nest"}
+CF = {"grid_mapping_name": "healpix", "refinement_level": 2, "indexing_scheme": "nested"}
+
+
+@pytest.fixture(autouse=True)
+def _in_a_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def air(start="2020-01-01", crs=ICON, values=VALUES):
+    coords = {"time": pd.date_range(start, periods=3), "cell": np.arange(192), "crs": ((), 0, crs)}
+    return xr.DataArray(values, coords, ("time", "cell"), "ta", {"units": "K", "long_name": "air"})
+
+
+def written(*arrays, engine="h5netcdf"):
+    for number, array in enumerate(arrays):
+        array.to_netcdf(f"part{number}.nc", engine=engine)
+    return "part*.nc" if len(arrays) > 1 else "part0.nc"
+
+
+def refused(words):
+    return pytest.raises(dsp.DasksparseError, match=words)
+
+
+@pytest.mark.parametrize("crs", [ICON, CF])
+@pytest.mark.parametrize("cells", [np.arange(192), np.arange(192)[::-1], np.arange(48)])
+def test_files_and_open_arrays_are_read_alike(crs, cells):
+    array = air(crs=crs).isel(cell=cells)
+    for sky in dsp.open_map(written(array)), *map(dsp.as_map, (array, array.T, array.chunk())):
+        assert_array_equal(sky, np.where(np.isin(np.arange(192), cells), VALUES, np.nan))
+        assert (sky.nside, sky.ordering, sky.long_name) == (4, "NESTED", "air")
+        assert "crs" not in sky.coords
+
+
+def test_an_array_may_not_contradict_its_grid():
+    with refused("says that it is NESTED"):
+        dsp.as_map(air(), ordering="RING")
+    with refused("48 of the 192"):
+        dsp.as_map(air().drop_vars("cell")[:, :48])
+    with refused("left its grid mapping 'crs'"):
+        dsp.as_map(air().drop_vars("crs").assign_attrs(grid_mapping="crs"))
+    latitude = hp.pix2ang(4, np.arange(192), nest=True, lonlat=True)[1]
+    array = (
+        air().drop_vars("cell").assign_coords(lat=("cell", latitude, {"units": "degrees_north"}))
+    )
+    assert_array_equal(dsp.as_map(array), VALUES)
+    with refused("latitudes in lat"):
+        dsp.as_map(array.sortby("lat"))
+
+
+@pytest.mark.parametrize("cells", [slice(None), [7, 3, 100]])
+def test_a_synthesis_like_the_original(cells):
+    alm, original = dsp.analyze(dsp.as_map(air())), air().isel(cell=cells).T
+    right = [hp.reorder(hp.alm2map(each, 4), r2n=True)[cells] for each in dsp.to_healpy(alm)]
+    result = dsp.synthesize(alm, like=original)
+    assert_allclose(result.T, right, atol=1e-10)
+    xr.testing.assert_identical(result.copy(data=original.data), original)
+    with refused("nside 4, not 8"):
+        dsp.synthesize(alm, 8, like=original)
+
+
+def test_ring_minus_nested_is_refused():
+    nested = dsp.as_map(air())
+    ring = dsp.reorder(nested, "RING")
+    dsp.save(ring, "ring.zarr")
+    for other in ring, dsp.open_store("ring.zarr")["map"]:
+        with refused("mixes RING and NESTED"):
+            other - nested
+    with refused("mixes RING and NESTED"):
+        dsp.analyze(ring - air().drop_vars("cell").rename(cell="cells"))
+    assert_array_equal(xr.concat([ring, ring], "cells"), np.tile(ring, 2))
+
+
+def test_what_xdggs_decoded_is_a_map():
+    decoded = xdggs.decode(dsp.as_map(air()).to_dataset())["map"]
+    dsp.save(decoded, "a.zarr")
+    for sky in dsp.as_map(decoded[:, ::-1]), dsp.open_map("a.zarr"):
+        assert_array_equal(sky, VALUES)
+        assert sky.ordering == "NESTED"
+
+
+def test_files_join_along_time_and_each_entry_knows_its_file(monkeypatch):
+    monkeypatch.setattr(ensembles, "MOST_OPENED", 1)
+    late, early = air("2021", values=-VALUES)[:2].assign_coords(run=2), air().assign_coords(run=1)
+    maps = dsp.open_map(written(late, early))
+    assert_array_equal(maps, [*VALUES, *-VALUES[:2]])
+    assert_array_equal(maps.time, [*early.time.values, *late.time.values])
+    assert maps.run.values.tolist() == [1, 1, 1, 2, 2]
+    (files,) = Graph.of(maps.data).noted("input_files").values()
+    assert [Path(path).stem for path in files.paths] == ["part1"] * 3 + ["part0"] * 2
+    assert files.paths == maps.file.values.tolist()
+    result = dsp.monte_carlo(lambda batch: {"sky": batch}, maps, dim="time")
+    assert_allclose(result["sky_mean"], VALUES[2] / 5, atol=1e-12)
+
+
+def test_files_are_aligned_by_label():
+    levels = air().rename(time="level").assign_coords(level=[850, 500, 200])
+    assert_array_equal(dsp.open_map(written(levels, levels[[2, 0, 1]].T)), [VALUES] * 2)
+    with refused("agree in level.*850, 500, 100 in .*part1"):
+        dsp.open_map(written(levels, levels.assign_coords(level=[850, 500, 100])))
+    with refused("no labels along level"):
+        dsp.open_map(written(levels, levels.drop_vars("level")))
+    hpa, pa = (
+        levels.assign_coords(level=levels.level.assign_attrs(units=u)) for u in ("hPa", "Pa")
+    )
+    with refused("the units of level"):
+        dsp.open_map(written(hpa, pa))
+
+
+@pytest.mark.parametrize("engine", ["h5netcdf", "scipy"])
+def test_names_durations_and_dates_survive(engine):
+    steps = pd.to_timedelta([0, 90, 360], "min")
+    labels = {"step": ("time", steps), "valid": ("time", air().time.values), "run": b"ctrl"}
+    maps = dsp.open_map(written(air().assign_coords(labels), engine=engine))
+    dsp.save(maps, "a.zarr")
+    dsp.export(dsp.open_map("a.zarr"), "{run}_{valid:%Y%m%d}_{step}.fits")
+    names = ["ctrl_20200101_0h", "ctrl_20200102_90min", "ctrl_20200103_6h"]
+    assert sorted(path.stem for path in Path().glob("*.fits")) == names
+    assert tables.number("time", maps.time[1]) == "2020-01-02"
+    assert run(["export", "a.zarr", "day.fits", "--select", "time=2020-01-02"]) == 0
+    assert_array_equal(dsp.open_map("day.fits"), VALUES[1])
+
+
+@pytest.mark.parametrize("names", ["tqu", "TQU"])
+def test_humidity_and_wind_are_scalars(names):
+    each = zip(names, air(), ("K", "kg/kg", "m s-1"), strict=True)
+    dataset = xr.Dataset({n: a.drop_vars("time").assign_attrs(units=u) for n, a, u in each})
+    alm = dsp.analyze(dsp.open_map(written(dataset), column=list(names)), iterations=0)
+    assert alm.field.values.tolist() == [names[0], "q", "u"]
+    right = hp.map2alm(hp.reorder(VALUES, n2r=True), 8, iter=0, pol=False)
+    assert_allclose(dsp.to_healpy(alm), right, atol=1e-10)
+    stacked = dsp.as_map(dataset.to_array(), dims="field")
+    assert stacked.field.values.tolist() == list(names)
+
+
+def test_all_that_is_odd_in_u_turns_with_it():
+    signs = {"I": 1, "Q": 1, "U": -1, "IU_COV": -1, "QU": -1, "UU_COV": 1, "U_RMS": 1, "U_DUST": -1}
+    cards = [("POLCCONV", "IAU"), ("BUNIT", "K")]
+    hp.write_map(
+        "a.fits", [VALUES[0]] * 8, column_names=list(signs), extra_header=cards, dtype="f8"
+    )
+    for name, sign in signs.items():
+        assert_array_equal(dsp.open_map("a.fits", column=name), sign * VALUES[0])
+    assert "units" not in dsp.open_map("a.fits", column="UU_COV").attrs
+
+
+def test_a_variance_is_exported_in_squared_units():
+    maps = dsp.as_map(air().chunk())
+    spread = maps.std("time")
+    relabelled = (spread**2).assign_attrs(units="K2")
+    for sky, units in (
+        (maps.var("time"), "K^2"),
+        (spread**2, "K^2"),
+        (spread, "K"),
+        (relabelled, "K2"),
+    ):
+        dsp.export(sky, "a.fits", overwrite=True)
+        assert fits.getval("a.fits", "TUNIT1", 1) == units
+
+
+def test_the_maps_of_an_experiment_are_read_by_name():
+    dsp.save(dsp.monte_carlo(lambda batch: {"ta": batch}, dsp.as_map(air()), dim="time"), "a.zarr")
+    both = dsp.open_map("a.zarr", column=["ta_mean", "ta_std"])
+    assert_allclose(both, [VALUES.mean(0), VALUES.std(0, ddof=1)])
+    with refused("Choose from ta_mean, ta_std"):
+        dsp.open_map("a.zarr")
+    assert run(["export", "a.zarr", "std.fits", "--column", "ta_std"]) == 0
+    assert_array_equal(hp.read_map("std.fits", nest=True), both[1])
+    assert run(["spectrum", "a.zarr", "cl.csv", "--column", "ta_mean"]) == 0
+    assert_allclose(dsp.read_spectrum("cl.csv"), dsp.power_spectrum(both[0]))
+
+
+def test_errors_along_a_stacked_dimension():
+    maps = dsp.as_map(air()).expand_dims(member=["a"]).stack(case=("time", "member"))
+    errors, plain = (
+        dsp.map_errors(each, dsp.regularize(dsp.analyze(each), sparsity=0.5))
+        for each in (maps, dsp.as_map(air()))
+    )
+    assert_allclose(errors.l2_error.unstack("case").squeeze(), plain.l2_error)
+
+
+def test_the_recipe_for_latitude_longitude_grids_loses_no_power():
+    with refused("analysis_2d.*from_healpy"):
+        dsp.as_map(xr.DataArray(np.ones((64, 128)), dims=("lat", "lon")))
+    page = (Path(__file__).parents[2] / "docs/model-output.md").read_text()
+    scope = {"dsp": dsp, "np": np}
+    exec(re.findall(r"```python\n(.*?)```", page, re.S)[-1], scope)
+    # The integrals of z² and of sin⁸⁰θ cos²40φ over the sphere, shared among 2ℓ + 1 orders.
+    sectoral = math.pi**1.5 * math.gamma(41) / math.gamma(41.5) / 81
+    assert_allclose(scope["cl"][[1, 40]], [4 * math.pi / 9, sectoral])
