@@ -101,8 +101,7 @@ def test_what_xdggs_decoded_is_a_map():
         assert sky.ordering == "NESTED"
 
 
-def test_files_join_along_time_and_each_entry_knows_its_file(monkeypatch):
-    monkeypatch.setattr(ensembles, "MOST_OPENED", 1)
+def test_files_join_along_time_and_each_entry_knows_its_file():
     late, early = air("2021", values=-VALUES)[:2].assign_coords(run=2), air().assign_coords(run=1)
     maps = dsp.open_map(written(late, early))
     assert_array_equal(maps, [*VALUES, *-VALUES[:2]])
@@ -113,6 +112,12 @@ def test_files_join_along_time_and_each_entry_knows_its_file(monkeypatch):
     assert files.paths == maps.file.values.tolist()
     result = dsp.monte_carlo(lambda batch: {"sky": batch}, maps, dim="time")
     assert_allclose(result["sky_mean"], VALUES[2] / 5, atol=1e-12)
+
+
+def test_files_beyond_the_sample_are_joined_too(monkeypatch):
+    monkeypatch.setattr(ensembles, "MOST_OPENED", 4)
+    maps = dsp.open_map(written(*(air(str(year)) for year in range(2020, 2025))))
+    assert_array_equal(maps.time.dt.year, np.repeat(range(2020, 2025), 3))
 
 
 def test_files_are_aligned_by_label():
@@ -159,7 +164,7 @@ def test_all_that_is_odd_in_u_turns_with_it():
     signs = {"I": 1, "Q": 1, "U": -1, "IU_COV": -1, "QU": -1, "UU_COV": 1, "U_RMS": 1, "U_DUST": -1}
     cards = [("POLCCONV", "IAU"), ("BUNIT", "K")]
     hp.write_map(
-        "a.fits", [VALUES[0]] * 8, column_names=list(signs), extra_header=cards, dtype="f8"
+        "a.fits", [VALUES[0]] * 8, column_names=list(signs), extra_header=cards, dtype=float
     )
     for name, sign in signs.items():
         assert_array_equal(dsp.open_map("a.fits", column=name), sign * VALUES[0])

@@ -53,6 +53,6 @@ def test_a_stored_map_combines_with_new_ones_and_keeps_its_guard(stores, opener)
     assert new["healpix_ring"].item() == 1
     both = xr.Dataset({"old": old, "new": new})
     assert_close(dsp.analyze(both["old"] - nested.mean()), dsp.analyze(old - float(new.mean())))
-    for mixed in (old + nested, old + new + nested, nested + old):
+    for first, second in ((old, nested), (old + new, nested), (nested, old)):
         with pytest.raises(dsp.DasksparseError, match="mixes RING and NESTED"):
-            dsp.analyze(mixed)
+            dsp.analyze(first + second)
