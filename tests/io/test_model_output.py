@@ -120,6 +120,16 @@ def test_files_beyond_the_sample_are_joined_too(monkeypatch):
     assert_array_equal(maps.time.dt.year, np.repeat(range(2020, 2025), 3))
 
 
+def test_a_job_on_joined_files_names_the_bad_one_and_goes_on_when_it_is_mended():
+    pattern = written(air(), air("2021", values=np.nan * VALUES))
+    with refused(r"It came from \S*part1.nc\.$"):
+        dsp.save(dsp.analyze(dsp.open_map(pattern)), "alm.zarr")
+    air("2021", values=-VALUES).to_netcdf("part1.nc", engine="h5netcdf")
+    dsp.save(dsp.analyze(dsp.open_map(pattern)), "alm.zarr")
+    right = dsp.analyze(dsp.as_map([*VALUES, *-VALUES], ordering="NESTED"))
+    assert_allclose(dsp.open_alm("alm.zarr"), right, atol=1e-12)
+
+
 def test_files_are_aligned_by_label():
     levels = air().rename(time="level").assign_coords(level=[850, 500, 200])
     assert_array_equal(dsp.open_map(written(levels, levels[[2, 0, 1]].T)), [VALUES] * 2)
