@@ -79,6 +79,8 @@ def _to_export(given: Given) -> xr.DataArray:
     wants_map = given["as_map"] or given["nside"] is not None or given["to_ordering"]
     if wants_map and given["as_alm"]:
         raise DasksparseError("--alm cannot go with --map, --nside or --ordering. Choose one kind.")
+    if not maps_in(dataset):
+        applicable.refuse(given, "a store without a map", "column")
     if given["column"] is not None or not {"map", "alm"} & set(dataset):
         chosen = {"alm": given["as_alm"], "nside": given["nside"]}
         applicable.refuse(chosen, "a map that is chosen from a store", *chosen)

@@ -156,7 +156,7 @@ LINES = {
     ("info", "spectrum"): ("cl.fits --kind cl", "--ordering --frame"),
     ("info", "fit"): ("fit.zarr", f"{TABLES} --column --hdu --ordering --units --frame"),
     ("export", "fit"): ("fit.zarr out.fits", ""),
-    ("export", "alm"): ("teb.zarr out.fits", "--scalar"),
+    ("export", "alm"): ("teb.zarr out.fits", "--scalar --column"),
     ("report", "curve"): ("curve.zarr out.html", ""),
     ("verify", "fit"): ("fit.zarr", ""),
     ("demo", "nothing"): ("out --nside 16", ""),
@@ -278,6 +278,8 @@ def test_an_option_acts_or_is_refused(name, kind, outcome):
         "gap": "--lmax 8" * (kind == "spectrum" and name != "info"),
         "lognormal": "--distribution lognormal" * (kind == "spectrum"),
     }
+    if name == "export":
+        words["column"] = "I"
     seen, wrong = {}, {}
     for flag in set(FLAGS[name]) & set(TRIALS) - set(DEFAULTS.get((name, kind), [])):
         line = f"{name} {arguments}" + " --interpolate" * (
