@@ -1,17 +1,17 @@
 #!/bin/bash
 # Run the recipes for real, and compare each one's result with a local run.
 #
-#   cluster/check.sh [hosts] [mpi] [allocation] [adaptive]
+#   cluster/check.sh [hosts] [mpich] [openmpi] [allocation] [adaptive]
 #
-# It needs root on Debian, and the Python environment of dasksparse on PATH. It installs Slurm, MPICH
-# and the `cluster` extra if they are missing. All services run in network and process namespaces
-# of their own: nothing outside can reach them, and they end with this script.
+# It needs root on Debian, and the Python environment of dasksparse on PATH. It installs Slurm, MPICH,
+# Open MPI and the `cluster` extra if they are missing. All services run in network and process
+# namespaces of their own: nothing outside can reach them, and they end with this script.
 set -euo pipefail
 recipes=$(dirname "$(realpath "$0")")
 JOB=(regularize ../maps.zarr fit.zarr --sparsity 0.7 --scale norm --lmax 768)
 
 install() {
-    local packages=(slurmctld slurmd slurm-client mpich libmpich-dev iproute2 openssl)
+    local packages=(slurmctld slurmd slurm-client mpich libmpich-dev openmpi-bin iproute2 openssl)
     if [ "$(dpkg-query -Wf '${db:Status-Status}\n' "${packages[@]}" 2>&1 | sort -u)" != installed ]; then
         apt-get update -qq
         DEBIAN_FRONTEND=noninteractive apt-get install -qqy --no-install-recommends "${packages[@]}"
@@ -93,11 +93,41 @@ check_hosts() {
     kill "${parts[@]:0:2}"
 }
 
-check_mpi() {
+# Run mpi.sh on the three hosts with this mpirun, and look at each rank's host, cores and variables.
+# `remote` stands in for ssh, and like it passes on no environment.
+run_mpi() {
+    mkdir bin
+    printf '#!/bin/sh\nexec %s "$@"\n' "$(command -v "$1")" >bin/mpirun
+    cat >bin/remote <<'END'
+#!/bin/bash
+while [[ $1 = -* ]]; do shift; done
+host=host${1##*.}
+exec env -i PATH=/usr/sbin:/usr/bin HOME="$PWD" ip netns exec "$host" \
+    unshare --uts sh -c "hostname $host; ${*:2}"
+END
+    cat >bin/dask-mpi <<END
+#!/bin/bash
+echo "\$(hostname) \$(taskset -cp \$\$ | cut -d: -f2) \$OMP_NUM_THREADS \$DASK_CONFIG" >>"$PWD/ranks"
+exec "$(command -v dask-mpi)" "\$@"
+END
+    chmod +x bin/*
+    printf "192.0.2.%s$2\n" 1 2 3 >hosts
+    PATH=$PWD/bin:$PATH WORKERS=2 THREADS=1 MEMORY=2GB INTERFACE=eth0 "$recipes/mpi.sh" "${JOB[@]}"
+    grep -q "Cluster of 2 workers" log
+    sort ranks | diff - <(printf "host%s $(taskset -cp $$ | cut -d: -f2) 1 $DASK_CONFIG\n" 1 2 3)
+}
+
+check_mpich() {
     # mpi4py's wheel looks for MPICH under the standard name, which Debian does not give it.
     ln -s /usr/lib/*/libmpich.so.12 libmpi.so.12
-    LD_LIBRARY_PATH=$PWD WORKERS=2 THREADS=1 MEMORY=2GB INTERFACE=lo "$recipes/mpi.sh" "${JOB[@]}"
-    grep -q "Cluster of 2 workers" log
+    LD_LIBRARY_PATH=$PWD MPI4PY_MPIABI=mpich HYDRA_HOST_FILE=$PWD/hosts \
+        HYDRA_IFACE=switch HYDRA_LAUNCHER=ssh HYDRA_LAUNCHER_EXEC=$PWD/bin/remote run_mpi mpirun.mpich :4
+}
+
+check_openmpi() {
+    OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1 OMPI_MCA_orte_default_hostfile=$PWD/hosts \
+        OMPI_MCA_plm_rsh_agent=$PWD/bin/remote OMPI_MCA_plm_rsh_no_tree_spawn=1 \
+        MPI4PY_MPIABI=openmpi run_mpi mpirun.openmpi " slots=4"
 }
 
 # The first allocation is ended in mid-run, with the signals that a walltime sends.
@@ -156,7 +186,7 @@ fi
 
 trap '[ $? = 0 ] || { tail -n 40 log dask-logs/*.err "$WORK"/slurm/*.log 2>/dev/null || true; echo FAILED; } >&3' EXIT
 exec 3>&1
-[ $# != 0 ] || set -- hosts mpi allocation adaptive
+[ $# != 0 ] || set -- hosts mpich openmpi allocation adaptive
 start_network
 cd "$WORK"
 export DASK_CONFIG=$WORK/tls DASK_TEMPORARY_DIRECTORY=$WORK

@@ -11,7 +11,23 @@ cluster() { python -c "import sys, distributed; distributed.Client(scheduler_fil
 # Many MPI libraries do not survive a fork, so the workers run without Dask's nanny, which would
 # otherwise set these limits.
 export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1 MALLOC_TRIM_THRESHOLD_=65536
-mpirun -np $((WORKERS + 1)) dask-mpi --worker-class distributed.Worker \
+
+# Ranks go to the nodes in turn, and none is bound to a core, since each has many threads.
+case $(mpirun --version 2>&1) in
+*"Open MPI"* | *OpenRTE* | *open-mpi*)
+    # The scheduler needs no slot of its own. Other nodes get only the variables that are named.
+    launch=(--map-by node:OVERSUBSCRIBE --bind-to none)
+    for name in $(compgen -e); do
+        case $name in
+        DASK* | *_NUM_THREADS | MALLOC_* | *PATH | PYTHON* | MPI4PY_* | AWS_* | FSSPEC_*)
+            launch+=(-x "$name")
+            ;;
+        esac
+    done
+    ;;
+*) launch=(-ppn 1 -bind-to none -genvall) ;; # MPICH
+esac
+mpirun "${launch[@]}" -np $((WORKERS + 1)) "$(command -v dask-mpi)" --worker-class distributed.Worker \
     --nthreads "$THREADS" --memory-limit "$MEMORY" --dashboard-address 127.0.0.1:8787 \
     --scheduler-file "$file" --protocol tls ${INTERFACE:+--interface "$INTERFACE"} </dev/null &
 ranks=$!
