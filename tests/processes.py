@@ -20,6 +20,11 @@ CHUNK = r"to .*/store/(alm|map)/c/"
 PATIENCE = 120
 TESTS = Path(__file__).parent
 
+# A shell's background job ignores Ctrl-C, and the commands would inherit that. A handler that does
+# nothing is the same to this process, and is not inherited.
+if signal.getsignal(signal.SIGINT) is signal.SIG_IGN:
+    signal.signal(signal.SIGINT, lambda *_: None)
+
 
 def write_spectrum(path, lmax):
     ell = np.arange(lmax + 1)
