@@ -78,6 +78,7 @@ class Metadata:
         self._whole_sky = model.has_own_cell_ids(dataset)
         template = dataset.drop_indexes(set(dataset.xindexes) - set(dataset.dims)).drop_encoding()
         template.attrs |= {"dasksparse_format": FORMAT, "dasksparse_version": __version__}
+        template.attrs["numpy_version"] = np.__version__
         encoding: dict[Any, dict[str, Any]] = {}
         for name, variable in dict(template.variables).items():
             encoding[name] = {"compressors": _codecs(variable.dtype)}

@@ -83,10 +83,15 @@ def open_store(path: str | os.PathLike[str]) -> xr.Dataset:
 
 def _described(location: str, manifest: Manifest) -> xr.Dataset:
     """The store as xarray sees it, but with no CF decoding of the arrays that we read ourselves."""
-    from zarr.storage import LocalStore
+    from zarr.storage import FsspecStore, LocalStore
 
-    # As text, a path with "::" in it would be taken for a chain of URLs.
-    store: Any = location if files.is_url(location) else LocalStore(location, read_only=True)
+    # As text, a location with "::" in it would be taken for a chain of URLs.
+    store: Any
+    if files.is_url(location):
+        mapper = files.filesystem(location).get_mapper(location)
+        store = FsspecStore.from_mapper(mapper, read_only=True)
+    else:
+        store = LocalStore(location, read_only=True)
     raw: Any = dict.fromkeys(manifest.arrays, False)
     return xr.open_zarr(store, consolidated=True, chunks=None, mask_and_scale=raw, decode_times=raw)
 

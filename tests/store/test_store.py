@@ -359,3 +359,16 @@ def test_a_commands_store_is_trusted_until_its_values_change(tmp_path, monkeypat
     dsp.save(made / 2, "changed.zarr")
     assert dsp.open_store("copy.zarr").attrs["command"] == "spectrum"
     assert "command" not in dsp.open_store("changed.zarr").attrs
+
+
+@pytest.mark.parametrize("name", ["a::b", "a#b", "a%20b", "a b"])
+def test_a_name_that_can_be_saved_can_be_opened_and_leaves_its_neighbours(name, tmp_path):
+    sky = dsp.simulate(np.ones(5), seed=1)
+    for folder in (f"memory://bucket/{tmp_path.name}", tmp_path):
+        dsp.save(2 * sky, f"{folder}/a1.zarr")
+        for _ in range(2):
+            dsp.save(sky, f"{folder}/{name}.zarr", overwrite=True)
+        store = dsp.open_store(f"{folder}/{name}.zarr")
+        np.testing.assert_array_equal(store.alm, sky)
+        assert store.attrs["numpy_version"] == np.__version__
+        assert dsp.verify(f"{folder}/a1.zarr") == []

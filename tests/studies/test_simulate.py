@@ -8,6 +8,7 @@ from scipy import stats
 from truth import assert_close
 
 import dasksparse as dsp
+from dasksparse.kernels.random_fields import draws
 
 CL = 1 / (1.0 + np.arange(701)) ** 2
 SKIES = dsp.simulate(CL, realizations=70, seed=5, lmax=120).compute()
@@ -101,3 +102,17 @@ def test_maps_are_the_synthesis_of_the_same_skies():
 def test_bad_input_is_refused(cl, arguments, message):
     with truth.no_computing(), pytest.raises(dsp.DasksparseError, match=message):
         dsp.simulate(cl, **arguments)
+
+
+def test_a_numpy_with_other_variates_is_refused_where_the_skies_are_drawn(monkeypatch):
+    class Changed(np.random.Generator):
+        def standard_gamma(self, shape, **options):
+            self.random()
+            return super().standard_gamma(shape, **options)
+
+    skies = dsp.simulate(np.ones(5), seed=1)
+    monkeypatch.setattr(np.random, "Generator", Changed)
+    draws.check_generator.cache_clear()  # As in a worker that has yet to draw.
+    for result in (skies, dsp.degree_norms(skies)):
+        with pytest.raises(dsp.DasksparseError, match="draws other random numbers"):
+            result.compute()

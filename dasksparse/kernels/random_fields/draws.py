@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from dasksparse.errors import DasksparseError
 from dasksparse.kernels.shrinkage.shrink import modes
 from dasksparse.kernels.transforms import real
 from dasksparse.kernels.transforms.tiles import zeros
@@ -23,6 +24,8 @@ _JUMP = 0x9E3779B97F4A7C15F39CC0605CEDC835
 _HALF_ANGLE_BITS = 12
 # Numbers to work on at a time, so that they stay in cache.
 _RUN = 2**17
+# What `_sample` gave with the NumPy that defined the skies.
+_RECORDED = (3.722641991882283e18, 0.5006555737260265, 1.5017800132855639, 4000.0972160754154)
 
 
 class Gaussian(NamedTuple):
@@ -55,7 +58,27 @@ class Gaussian(NamedTuple):
         return Directions(self.seed, self.part).rows(realizations, self.norms(realizations), 0)
 
 
+@cache
+def check_generator() -> None:
+    """Refuse a NumPy that would give a seed other skies. Each process that draws checks once."""
+    if not np.allclose(_sample(), _RECORDED, rtol=1e-12, atol=0):
+        raise DasksparseError(
+            f"NumPy {np.__version__} draws other random numbers than those that define a seed's "
+            "skies. Install NumPy 2.4, on the workers too, or the version that a store of those "
+            "skies names in its attribute numpy_version."
+        )
+
+
+def _sample() -> list[float]:
+    """Return a word after a jump, and means of enough variates to take the rare branches too."""
+    stream = np.random.PCG64DXSM(np.random.SeedSequence(1, spawn_key=(2, 3)))
+    word = stream.advance(_JUMP).random_raw()
+    shapes = np.repeat([[0.5], [1.5], [4000.5]], 4096, axis=1)
+    return [float(word), *np.random.Generator(stream).standard_gamma(shapes).mean(1).tolist()]
+
+
 def _stream(seed: int, *key: int) -> np.random.PCG64DXSM:
+    check_generator()
     return np.random.PCG64DXSM(np.random.SeedSequence(seed, spawn_key=key))
 
 
