@@ -28,6 +28,7 @@ def spectrum(
     *,
     theory: ByDegree | None = None,
     kind: str = "dl",
+    label: str | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
     """A spectrum from ℓ = 2. An ensemble gives its mean, and bands that hold 68% and 95% of it.
@@ -41,12 +42,16 @@ def spectrum(
         C_ℓ, drawn as far as both reach. Fields are matched by label, also in a covariance.
     kind : {"dl", "cl"}
         Draw D_ℓ = ℓ(ℓ + 1) C_ℓ/2π, or C_ℓ.
+    label : str, optional
+        What the legend calls it.
     ax : Axes, optional
+        Spectra that are drawn over others take the next colours.
 
     Examples
     --------
     >>> theory = 1 / (1 + np.arange(65)) ** 2
     >>> ax = dsp.plot.spectrum(dsp.simulate(theory, realizations=50, seed=0), theory=theory)
+    >>> ax = dsp.plot.spectrum(dsp.simulate(theory, seed=1), label="data", ax=ax)
     """
     checks.choice("kind", kind, ["cl", "dl"])
     measured = _as_spectrum(cl).compute()
@@ -54,8 +59,9 @@ def spectrum(
     curves = [measured.isel(place) for place in places]
     expected = [_theory_for(curve, theory) for curve in curves if theory is not None]
     ax = common.axes(ax)
-    for curve, place, colour in zip(curves, places, COLOURS, strict=False):
+    for curve, place, colour in zip(curves, places, _least_used(ax), strict=False):
         name = " × ".join(common.literal(measured[dim][at].item()) for dim, at in place.items())
+        name = ", ".join(filter(None, [label and common.literal(label), name]))
         _draw(ax, _as_kind(curve, kind), name.lstrip("_"), colour)
     for line in (_as_kind(each, kind) for each in expected):
         ax.plot(line["ell"], line, "--", color=INK, lw=1)
@@ -64,6 +70,12 @@ def spectrum(
     ax.locator_params(axis="x", integer=True)
     symbol = r"$D_\ell=\ell(\ell+1)\,C_\ell/2\pi$" if kind == "dl" else r"$C_\ell$"
     return common.finish(ax, "degree ℓ", common.with_units(symbol, measured))
+
+
+def _least_used(ax: "Axes") -> list[str]:
+    """Return the colours, starting with those that no line on the axes has."""
+    used = [str(line.get_color()) for line in ax.lines]
+    return sorted(COLOURS, key=used.count)
 
 
 def _as_spectrum(source: Any) -> xr.DataArray:
@@ -129,7 +141,7 @@ def _explain(ax: "Axes", count: int, has_theory: bool) -> None:
     if count > 1:
         shares = " and ".join(f"{share:.0%}" for share in sorted(_BANDS))
         ax.fill_between([], [], color=GREY, alpha=0.4, lw=0, label=f"{shares} of {count:,} skies")
-    if has_theory:
+    if has_theory and "theory" not in ax.get_legend_handles_labels()[1]:
         ax.plot([], [], "--", color=INK, lw=1, label="theory")
 
 

@@ -67,3 +67,13 @@ def test_faint_spectra_stay_visible_beside_one_that_changes_sign():
     values = np.array([[1e3, 1e3, 1e3, -1e3], [0.1, 0.1, 0.1, 0.2]])
     cl = xr.DataArray(values, {"field": ["TE", "BB"]}, ("field", "ell"), "cl")
     assert dsp.plot.spectrum(cl, kind="cl").get_yscale() == "symlog"
+
+
+def test_data_over_simulations_has_its_own_colour_and_label():
+    skies = dsp.simulate(np.ones(9), realizations=5, seed=0)
+    ax = dsp.plot.spectrum(skies[1:], theory=np.ones(9))
+    dsp.plot.spectrum(skies[0], theory=np.ones(9), label="Planck", ax=ax)
+    colours = {line.get_label(): line.get_color() for line in ax.lines}
+    assert colours["Planck"] != colours["mean"]
+    legend = [text.get_text() for text in ax.get_legend().get_texts()]
+    assert (legend.count("Planck"), legend.count("theory")) == (1, 1)
