@@ -72,11 +72,20 @@ def _shared(first: np.ndarray, second: np.ndarray, ell: np.ndarray, m: np.ndarra
 
 
 def _finite(power: np.ndarray) -> np.ndarray:
-    return checked_degrees(power, "The coefficients' cross-power", signed=True)
+    return checked_power(power, "cross-power")
 
 
 def _root(power: np.ndarray) -> np.ndarray:
-    return np.sqrt(checked_degrees(power, "The coefficients' power"))
+    return np.sqrt(checked_power(power))
+
+
+def checked_power(power: np.ndarray, name: str = "power") -> np.ndarray:
+    """Return the power (…, ell) of coefficients, if it is finite."""
+    try:
+        return checked_degrees(power, f"The coefficients' {name}", signed=True)
+    except DasksparseError as error:
+        error.append(f" {tiles.LEAVING_OUT}")
+        raise
 
 
 def checked_degrees(

@@ -1,5 +1,6 @@
 """From coefficients to maps and to values at points, and rotation."""
 
+import reprlib
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -16,7 +17,7 @@ from dasksparse.graph.arguments import alm_blocks, pick
 from dasksparse.graph.blocks import apply
 from dasksparse.graph.chunking import chunked
 from dasksparse.graph.steps import Role
-from dasksparse.kernels.transforms import fields, healpix, sht
+from dasksparse.kernels.transforms import fields, healpix, sht, tiles
 from dasksparse.kernels.transforms.in_blocks import Geometry
 from dasksparse.model import Grid, Labels
 from dasksparse.ops import matching, spin
@@ -130,7 +131,8 @@ def _small_maps(rows: Tiles, geometry: Geometry, threads: int) -> np.ndarray:
     if geometry.lmax <= sht.RESAMPLE_SYNTHESIS and len(rows) == 1:
         ((alm,),), rings = rows, healpix.rings(geometry.nside).paired()
         squares = alm.reshape(-1, geometry.components, *alm.shape[-2:])
-        return sht.squares_to_pixels(squares, rings, threads).reshape(*alm.shape[:-2], -1)
+        pixels = tiles.finite(sht.squares_to_pixels(squares, rings, threads))
+        return pixels.reshape(*alm.shape[:-2], -1)
     kernel = partial(fields.synthesize, nside=geometry.nside, threads=threads)
     return _each_field(kernel, rows, geometry.components)
 
@@ -194,6 +196,8 @@ def rotate(alm: xr.DataArray, psi: float, theta: float, phi: float) -> xr.DataAr
     """
     variable, labels = alm_blocks(alm)
     angles = _angles("The Euler angles", [psi, theta, phi], "rad")
+    if angles.ndim > 1:
+        raise DasksparseError("The Euler angles must be three single numbers.")
     lmax = variable.sizes["ell"] - 1
     threads = sizing.field_threads("Rotation", variable, 4 * sizing.alm_bytes(lmax))
     rotated = apply(
@@ -220,7 +224,7 @@ def evaluate(
     alm : DataArray
         Coefficients. T, E, B along `field` give I, Q, U.
     theta, phi : array_like or Quantity
-        Colatitude and longitude, by default in radians.
+        Colatitude and longitude, by default in radians. They broadcast, and may be a mesh.
     lonlat : bool
         Take them as longitude and latitude, by default in degrees, as healpy does.
     scalar : bool
@@ -229,7 +233,8 @@ def evaluate(
     Returns
     -------
     DataArray
-        Lazy values along `point`.
+        Lazy values along `point`. A mesh keeps its shape, with the dimensions of a DataArray or
+        else `point_0`, `point_1` and so on.
 
     Examples
     --------
@@ -241,9 +246,13 @@ def evaluate(
     """
     variable, labels = alm_blocks(alm)
     matching.check_free(labels, "point")
-    theta, phi = _points(theta, _paired(theta, phi), lonlat)
+    theta, phi, mesh = _on_mesh(theta, _paired(theta, phi))
+    theta, phi = _points(theta, phi, lonlat)
+    numbered = [f"point_{axis}" for axis in range(theta.ndim)] if theta.ndim > 1 else ["point"]
+    dims = [*map(str, mesh.dims)] or numbered
+    matching.check_free(labels, *dims)
     lmax = variable.sizes["ell"] - 1
-    points = [chunked(xr.Variable("point", each), {}) for each in (theta, phi)]
+    points = [chunked(xr.Variable("point", each.ravel()), {}) for each in (theta, phi)]
 
     def transform(part: xr.Variable, components: int) -> list[xr.Variable]:
         part = blocks.fit_lead(part, theta.size, components)
@@ -265,10 +274,11 @@ def evaluate(
     (values,), labels = spin.by_spin(
         transform, variable, labels, spin.TO_STOKES, lmax=lmax, scalar=scalar
     )
-    out = labels.array(values.data, "values", {"point": None}, long_name="field")
-    return out.assign_coords(
-        theta=("point", theta, {"long_name": "colatitude", "units": "rad"}),
-        phi=("point", phi, {"long_name": "longitude", "units": "rad"}),
+    data = values.data.reshape(*values.shape[:-1], *theta.shape)
+    out = labels.array(data, "values", dict.fromkeys(dims), long_name="field")
+    return out.assign_coords({dim: mesh[dim].variable for dim in mesh.indexes}).assign_coords(
+        theta=(dims, theta, {"long_name": "colatitude", "units": "rad"}),
+        phi=(dims, phi, {"long_name": "longitude", "units": "rad"}),
     )
 
 
@@ -287,8 +297,8 @@ def _angles(name: str, values: Any, units: str) -> np.ndarray:
         angles = np.asarray(values, np.float64)
     except (TypeError, ValueError):
         angles = np.array(np.nan)
-    if angles.ndim > 1 or not angles.size or not np.isfinite(angles).all():
-        raise DasksparseError(f"{name} must be finite numbers, in a flat list, not {values!r}.")
+    if not angles.size or not np.isfinite(angles).all():
+        raise DasksparseError(f"{name} must be finite numbers, not {reprlib.repr(values)}.")
     return angles
 
 
@@ -306,18 +316,49 @@ def _paired(first: Any, second: Any) -> Any:
     return matching.aligned("The second coordinate", second, {}, Labels.of(first))
 
 
+def _on_mesh(first: Any, second: Any) -> tuple[Any, Any, xr.DataArray]:
+    """Return the coordinates, matched by label if they are a labelled mesh, and that mesh."""
+    labelled = [each for each in (first, second) if isinstance(each, xr.DataArray)]
+    mesh = max(labelled, key=np.ndim, default=xr.DataArray())
+    if mesh.ndim < 2:
+        return first, second, xr.DataArray()
+
+    def laid_out(each: Any) -> Any:
+        if not isinstance(each, xr.DataArray):
+            if np.ndim(each) and np.shape(each) != mesh.shape:
+                raise DasksparseError(f"Give both coordinates as DataArrays along {mesh.dims}.")
+            return each
+        if not set(each.dims) <= set(mesh.dims):
+            raise DasksparseError(f"The two coordinates run along {mesh.dims} and {each.dims}.")
+        each = matching.aligned("A coordinate", each, mesh.sizes, Labels.of(mesh))
+        return xr.DataArray(each.variable.set_dims(dict(mesh.sizes)))
+
+    return laid_out(first), laid_out(second), mesh
+
+
 def _points(first: Any, second: Any, lonlat: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Return the colatitudes and longitudes in radians, in one shape."""
     first, second = (
         np.atleast_1d(_angles("The coordinates", each, "deg" if lonlat else "rad"))
         for each in (first, second)
     )
-    if first.size != second.size and 1 not in (first.size, second.size):
-        raise DasksparseError(f"The two coordinates have {first.size} and {second.size} values.")
+    try:
+        first, second = np.broadcast_arrays(first, second)
+    except ValueError:
+        sizes = [" × ".join(map(str, each.shape)) for each in (first, second)]
+        raise DasksparseError(
+            f"The two coordinates have {sizes[0]} and {sizes[1]} values. Give one of each for "
+            "every point, as np.meshgrid does for a grid."
+        ) from None
+    if lonlat and abs(second).max() > 90:
+        raise DasksparseError(
+            f"Latitudes run from −90° to 90°, and one is {second.flat[abs(second).argmax()]:g}°. "
+            "Give the longitudes first, and then the latitudes."
+        )
     theta, phi = (np.radians(90 - second), np.radians(first)) if lonlat else (first, second)
     if theta.min() < 0 or theta.max() > np.pi:
         raise DasksparseError(
             "Colatitudes run from 0 to π. For longitude and latitude (−90 to 90) in degrees, "
             "pass lonlat=True."
         )
-    theta, phi = np.broadcast_arrays(theta, phi)
     return theta.copy(), phi.copy()

@@ -22,7 +22,7 @@ from dasksparse.kernels.random_fields.draws import Gaussian
 from dasksparse.kernels.statistics import witness
 from dasksparse.kernels.transforms import real
 from dasksparse.ops import parameters, regularization
-from dasksparse.ops.norms import checked_degrees
+from dasksparse.ops.norms import checked_power
 from dasksparse.runtime.budget import Budget
 from dasksparse.studies import ensembles, extension
 from dasksparse.studies.ensembles import Declared, Source, Sums
@@ -100,7 +100,8 @@ def isotropy_study(
     realizations : int, optional
         How many, at least 50. By default, the whole of a given ensemble.
     seed, lmax, beam, noise
-        As in `simulate`. `lmax` also cuts a given ensemble.
+        As in `simulate`. `lmax` also cuts a given ensemble. For maps that were resampled, set it
+        to their nside: higher degrees show the shapes of the pixels, as `verdict` then says.
     test_lmax : int, optional
         The whole-sky test sees the degrees up to this one, at a cost that grows as its cube. By
         default it sees them all, up to 512.
@@ -273,7 +274,7 @@ def _combine(left: State, right: State) -> State:
 
 
 def _finite(values: np.ndarray) -> np.ndarray:
-    checked_degrees(real.power(values), "The coefficients' power")
+    checked_power(real.power(values))
     return values
 
 

@@ -11,6 +11,7 @@ from dasksparse.kernels.transforms import aliasing, healpix, quadrature, sht
 from dasksparse.kernels.transforms.healpix import Rings
 from dasksparse.kernels.transforms.quadrature import Stopping
 from dasksparse.kernels.transforms.sht import Orders
+from dasksparse.kernels.transforms.tiles import finite
 
 _BAND_PIXELS = 2**20
 # Up to this many points, summing on each point's own ring beats ducc0's non-uniform FFT.
@@ -177,7 +178,7 @@ def orders_to_leg(
         first += row.shape[1]
     sht.block_to_leg(block, theta, used, threads, out[:, :, :count])
     out[:, :, count:] = 0
-    return out
+    return finite(out)
 
 
 def to_leg(tiles: Sequence[Sequence[np.ndarray]], theta: np.ndarray, threads: int) -> np.ndarray:
@@ -236,7 +237,7 @@ def rotate(alm: np.ndarray, angles: tuple[float, float, float], threads: int) ->
     lmax, packed = alm.shape[-1] - 1, pack(alm)
     for field in packed.reshape(-1, packed.shape[-1]):
         ducc0.sht.rotate_alm(field, lmax, *angles, claim_threads(threads), out=field)
-    return unpack(packed, lmax)
+    return unpack(finite(packed), lmax)
 
 
 def evaluate(alm: np.ndarray, theta: np.ndarray, phi: np.ndarray, threads: int) -> np.ndarray:
@@ -247,7 +248,7 @@ def evaluate(alm: np.ndarray, theta: np.ndarray, phi: np.ndarray, threads: int) 
         phases = np.exp(1j * m * phi[:, None]) * np.where(m == 0, 1, 2)
         return np.sum((to_leg([[alm]], theta, threads) * phases).real, -1)
     return ducc0.sht.synthesis_general(
-        alm=pack(alm),
+        alm=finite(pack(alm)),
         spin=spin,
         lmax=lmax,
         loc=np.stack([theta, phi % (2 * np.pi)], axis=1),

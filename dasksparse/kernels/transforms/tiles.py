@@ -2,6 +2,10 @@
 
 import numpy as np
 
+from dasksparse.errors import DasksparseError
+
+LEAVING_OUT = "To leave coefficients out, make them zero, as alm.where(condition, 0) does."
+
 
 def zeros(shape: tuple[int, ...]) -> np.ndarray:
     """A tile of zeros that takes no memory."""
@@ -11,6 +15,14 @@ def zeros(shape: tuple[int, ...]) -> np.ndarray:
 def is_void(tile: np.ndarray, ell: np.ndarray, m: np.ndarray) -> bool:
     """Whether the tile is above the diagonal, or is one of `zeros`."""
     return m[0] > ell[-1] or (not any(tile.strides) and tile.flat[0] == 0)
+
+
+def finite(values: np.ndarray) -> np.ndarray:
+    """Return coefficients, or what a transform made of them, unless some are not finite."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        if np.isfinite(values.sum()) or np.isfinite(values).all():
+            return values
+    raise DasksparseError(f"Some coefficients are NaN or infinite. {LEAVING_OUT}")
 
 
 def clean(tile: np.ndarray, ell: np.ndarray, m: np.ndarray) -> np.ndarray:
