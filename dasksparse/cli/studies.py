@@ -286,4 +286,5 @@ def isotropy(session: Session, **given: Unpack[Given]) -> None:
     record = summary(result[[name for name in _REPORTED if name in result]], given["output"])
     if not result["p_value"].ndim:
         record |= {"verdict": dsp.verdict(result), "departure": verdicts.record(result)}
+        record["pixel_shapes"] = verdicts.beside_pixels(result) is not None
     session.report(record, [*tables.isotropy_table(result), f"Wrote {given['output']}"])

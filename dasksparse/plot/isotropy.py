@@ -35,7 +35,8 @@ def isotropy_map(
     """Where on the sky a quantity differs from its average, in the mean over the realizations.
 
     If the departure is significant at 5%, the map holds the multipoles that stand out, and a cross
-    marks the verdict's place. If not, it holds them all, and shows noise.
+    marks the verdict's place. If not, it holds them all, and shows noise. The shapes of the
+    pixels are left out, unless they are all that the test found.
 
     Parameters
     ----------
@@ -55,6 +56,9 @@ def isotropy_map(
         checks.choice("quantity", quantity, rayleigh.QUANTITIES)
     part = common.holding(study, verdicts.WHOLE_SKY, "isotropy_study")
     part = verdicts.in_order(common.one_field(part, verdicts.SKY_AXES).compute())
+    rest = verdicts.beside_pixels(part)
+    only_pixels = rest is not None and rest["p_value_sky"] >= verdicts.LEVEL
+    part = part if rest is None or only_pixels else rest
     found = verdicts.departure(part, quantity)
     significant = found.p_value < verdicts.LEVEL
     multipoles = found.multipoles if significant else rayleigh.MULTIPOLES
@@ -63,10 +67,11 @@ def isotropy_map(
     ax = common.axes(ax, (7, 4.5))
     _draw_pattern(ax, pattern, found.quantity, study.attrs.get("frame", ""))
     skies.View(graticule=True).apply(ax)
-    if significant:
+    if significant and not only_pixels:
         centre = place(found.disc.lon, found.disc.lat)
         ax.plot(*centre, "X", ms=9, color="white", mec=common.INK, clip_on=False)
     detail = verdicts.scale(multipoles) if significant else "no more than noise"
+    detail = "the shapes of the pixels" if significant and only_pixels else detail
     title = f"{found.quantity.capitalize()}, {verdicts.p_label(found.p_value)}\n{detail}"
     ax.set_title(title, fontsize="medium")
     return ax

@@ -7,8 +7,10 @@ import xarray as xr
 
 from dasksparse import checks
 from dasksparse.errors import DasksparseError
-from dasksparse.kernels.isotropy import departures, rayleigh
+from dasksparse.kernels.isotropy import departures, pixel_shapes, rayleigh
 from dasksparse.kernels.isotropy.departures import Disc
+from dasksparse.kernels.shrinkage.shrink import divide
+from dasksparse.kernels.transforms import real
 from dasksparse.studies.extension import sample_size
 
 SKY_AXES: dict[str, Any] = {
@@ -22,6 +24,7 @@ WHOLE_SKY = (
     "p_value_by_multipole",
     "rayleigh",
     "pattern",
+    "pattern_direction",
     "pattern_present",
 )
 
@@ -46,6 +49,10 @@ _WORDS = {
     "kurtosis": (_WITHIN + "the tails are {way} than on average.", "heavier", "lighter"),
 }
 _WORDS["whitened variance"] = _WORDS["variance"]
+_WITHOUT_PIXELS = (
+    "To test the skies without them, set lmax to the nside of the coarsest grid that the maps have "
+    "been on, or lower for thousands of skies. Or give the skies from before they were resampled."
+)
 _KINDS = {"stretch": "a preferred direction (stretch)", "twist": "a preferred direction (twist)"}
 
 
@@ -85,8 +92,29 @@ def departure(study: xr.Dataset, quantity: str | None = None) -> _Departure:
     return _Departure(quantity, p[quantity], multipoles, disc)
 
 
+def beside_pixels(study: xr.Dataset) -> xr.Dataset | None:
+    """Return the whole-sky test less the shapes of the pixels, or None if it did not see those."""
+    if not has_whole_sky(study) or study["p_value_sky"] >= LEVEL:
+        return None
+    study = in_order(study)
+    names = "pattern", "pattern_direction", "rayleigh", "pattern_present"
+    pattern, direction, statistic, present = (study[name].values for name in names)
+    share = pixel_shapes.unexplained(pattern, direction, statistic)
+    if (share == 1).all():
+        return None
+    left = divide(real.power(share * direction), real.power(direction))[:, 1:]
+    rest = rayleigh.tested(left * statistic, present)
+    # A harmonic that is mostly the skies' own is described at its full size.
+    rest |= {
+        "pattern": np.where(share > 0.5, 1, share) * pattern,
+        "pattern_direction": share * direction,
+    }
+    return study.assign({name: study[name].copy(data=each) for name, each in rest.items()})
+
+
 def record(study: xr.Dataset) -> dict[str, Any] | None:
     """The verdict's departure for a program to read, if the whole-sky test found one at 5%."""
+    study = beside_pixels(study) or study
     if not has_whole_sky(study) or study["p_value_sky"] >= LEVEL:
         return None
     quantity, p, multipoles, disc = departure(study)
@@ -105,6 +133,9 @@ def in_order(study: xr.Dataset) -> xr.Dataset:
 
 def verdict(study: xr.Dataset, *, level: float = 0.05) -> str:
     """The outcome of one isotropy study in words: the kind of departure, its scale and its place.
+
+    Resampled maps are not isotropic near the scale of their pixels, and `p_value` shows that. The
+    verdict knows the pixels' pattern, and says whether there is a departure beside it.
 
     Parameters
     ----------
@@ -145,7 +176,26 @@ def verdict(study: xr.Dataset, *, level: float = 0.05) -> str:
         return (
             f"No evidence against isotropy {basis}. This does not prove isotropy: {_unseen(study)}"
         )
+    if (rest := beside_pixels(study)) is not None:
+        return _with_pixels(study.assign(rest.data_vars), level, basis)
     return " ".join([f"Isotropy is rejected {basis}.", *_findings(study, level)])
+
+
+def _with_pixels(rest: xr.Dataset, level: float, basis: str) -> str:
+    """Return the verdict on a study from which the shapes of the pixels have been taken out."""
+    p = rayleigh.least_of(min(float(rest["p_value_sky"]), float(rest["p_value_points"])), 2)
+    if p >= level:
+        return (
+            f"The test finds the shapes of the HEALPix pixels {basis}, which resampling and "
+            "aliasing leave in the highest degrees. Beside those there is no evidence against "
+            f"isotropy ({p_label(p)}), though they could hide a weak departure that is symmetric "
+            f"about the poles. {_WITHOUT_PIXELS}"
+        )
+    account = f"but do not account for this departure ({p_label(p)} beside them)"
+    if rest["p_value_sky"] >= level:
+        account = "and the six points cannot tell them from a departure of the skies"
+    pixels = f"The shapes of the HEALPix pixels show too, {account}. {_WITHOUT_PIXELS}"
+    return " ".join([f"Isotropy is rejected {basis}.", *_findings(rest, level), pixels])
 
 
 def _unseen(study: xr.Dataset) -> str:

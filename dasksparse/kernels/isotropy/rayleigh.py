@@ -144,11 +144,16 @@ def sums(values: np.ndarray, lmax: int) -> dict[str, np.ndarray]:
 
 def conclusions(means: dict[str, np.ndarray], count: int) -> dict[str, np.ndarray]:
     """The test, from the means of what `sums` adds up."""
-    from scipy.special import chdtrc
-
     freedom, present = 2 * MULTIPOLES + 1, means["pattern_present"]
     rayleigh = count * freedom * divide(real.power(means["pattern_direction"])[:, 1:], present)
-    p = chdtrc(freedom, rayleigh)
+    return tested(rayleigh, present)
+
+
+def tested(rayleigh: np.ndarray, present: np.ndarray) -> dict[str, np.ndarray]:
+    """Return Rayleigh's statistics (quantity, multipole) with their p-values, and that of all."""
+    from scipy.special import chdtrc
+
+    p = chdtrc(2 * MULTIPOLES + 1, rayleigh)
     return {
         "rayleigh": rayleigh,
         "p_value_by_multipole": p,
