@@ -15,7 +15,7 @@ from dasksparse.kernels.shrinkage.shrink import divide
 from dasksparse.kernels.transforms import fields, healpix, quadrature
 from dasksparse.kernels.transforms.in_blocks import Geometry
 from dasksparse.kernels.transforms.quadrature import Stopping
-from dasksparse.ops import masks, matching, spin
+from dasksparse.ops import doubts, masks, matching, spin
 from dasksparse.ops.ordering import in_ordering
 
 _CONVERGENCE = np.dtype([("iterations", "i8"), ("residual", "f8"), ("converged", "?")])
@@ -34,6 +34,7 @@ def analyze(
     """The coefficients a_ℓm of a map, equal to `healpy.map2alm` at the same iteration count.
 
     As in healpy, a monopole far above the rest leaks into higher degrees. Use `remove_monopole`.
+    Behind a mask or blank pixels a much smaller one does, and gives a warning.
 
     Parameters
     ----------
@@ -69,7 +70,11 @@ def analyze(
     """
     lmax = checked_lmax(lmax, model.grid_of(pick(map, "map")).nside)
     sky = masks.weighted(map, mask)
-    return analyze_to(sky, lmax, iterations=iterations, tol=tol, blank=blank, scalar=scalar)
+    alm = analyze_to(sky, lmax, iterations=iterations, tol=tol, blank=blank, scalar=scalar)
+    if mask is None and blank == "refuse":
+        return alm
+    check = doubts.mean_behind_mask(doubts.Summed.of(sky, mask))
+    return alm.copy(deep=False, data=doubts.checked(alm.variable, check).data)
 
 
 def analyze_to(

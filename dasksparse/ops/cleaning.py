@@ -105,7 +105,7 @@ def _remove(sky: xr.DataArray, terms: int) -> xr.DataArray:
     fitted = apply(
         _solve,
         sums,
-        _is_scalar(labels),
+        is_scalar(labels),
         core={PART: (terms,)},
         name="multipoles",
         role=Role.SUMMARY,
@@ -115,7 +115,7 @@ def _remove(sky: xr.DataArray, terms: int) -> xr.DataArray:
     return labels.map(apply(_subtract, source, fitted, spans, core=["cells"], grid=grid).data, grid)
 
 
-def _is_scalar(labels: Labels) -> xr.Variable:
+def is_scalar(labels: Labels) -> xr.Variable:
     """For each field, whether it has a monopole and a dipole. Q and U have neither."""
     scalar = [name not in ("Q", "U") for name in spin.field_names(labels)]
     if scalar and "field" in labels.dims:

@@ -8,7 +8,7 @@ from dasksparse.graph.arguments import alm_blocks, map_blocks
 from dasksparse.graph.blocks import PART, apply, scale_degrees
 from dasksparse.kernels.transforms import healpix
 from dasksparse.model import Labels
-from dasksparse.ops import masks, matching, parameters, spin, windows
+from dasksparse.ops import doubts, masks, matching, parameters, spin, windows
 from dasksparse.ops.analysis import as_coefficients, is_map
 from dasksparse.ops.synthesis import synthesize
 
@@ -39,7 +39,8 @@ def smooth(
     mask : DataArray, optional
         For a map, as in `analyze`. The pixels that it hides are blank in the result.
     lmax : int, optional
-        The last degree to keep. By default 2·nside, or where the coefficients end.
+        The last degree to keep. By default 2·nside, or where the coefficients end. The default
+        gives a warning if the map and the beam leave more than about 3% of the rms beyond it.
     iterations, tol, blank
         For a map, as in `analyze`. With ``blank="zero"`` the blank pixels are blank again in the
         result, and their zeros pull down the pixels around them.
@@ -64,20 +65,29 @@ def smooth(
     alm = as_coefficients(
         obj, lmax, mask=mask, iterations=iterations, tol=tol, blank=blank, scalar=scalar
     )
-    smoothed = _through(alm, beam, scalar, deconvolve)
+    smoothed, factor = _through(alm, beam, scalar, deconvolve)
     if not is_map(obj):
         return smoothed
     sky = _as_map_like(smoothed, obj, scalar=scalar)
+    # Deconvolution has to stop somewhere, and above 2·nside it would amplify aliasing.
+    if lmax is None and not deconvolve and doubts.may_cut(factor):
+        pair = not scalar and spin.has_pair(map_blocks(obj)[2], spin.TO_HARMONIC)
+        sums = doubts.Summed.of(masks.weighted(obj, mask), None)
+        check = doubts.cut_beam(sums, alm, factor, pair)
+        sky = sky.copy(deep=False, data=doubts.checked(sky.variable, check).data)
     has_blanks = mask is not None or blank == "zero"
     return _blank_like(sky, masks.hidden(obj, mask)) if has_blanks else sky
 
 
-def _through(alm: xr.DataArray, beam: Beam, scalar: bool, deconvolve: bool) -> xr.DataArray:
+def _through(
+    alm: xr.DataArray, beam: Beam, scalar: bool, deconvolve: bool
+) -> tuple[xr.DataArray, xr.Variable]:
+    """Return the coefficients as seen through the beam, and the factor on each degree."""
     tiles, labels = alm_blocks(alm)
     lmax = tiles.sizes["ell"] - 1
     window = windows.factor(beam, lmax, labels, scalar=scalar, deconvolve=deconvolve)
     factor, labels = matching.matched("The beam", window, tiles, labels)
-    return labels.alm(scale_degrees(tiles, factor).transpose(*labels.dims, ...).data)
+    return labels.alm(scale_degrees(tiles, factor).transpose(*labels.dims, ...).data), factor
 
 
 def _as_map_like(alm: xr.DataArray, sky: xr.DataArray, *, scalar: bool) -> xr.DataArray:

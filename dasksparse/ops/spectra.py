@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from dasksparse.graph.chunking import corner
 from dasksparse.kernels.shrinkage.shrink import modes
 from dasksparse.kernels.transforms import correlations
 from dasksparse.model import SECOND_FIELD, Labels
-from dasksparse.ops import masks, matching, parameters, spin, windows
+from dasksparse.ops import doubts, masks, matching, parameters, spin, windows
 from dasksparse.ops.analysis import analyze_to, as_coefficients, checked_lmax, is_map
 from dasksparse.ops.norms import cross_power, norms_of
 
@@ -47,12 +48,14 @@ def power_spectrum(
     kind : {"cl", "dl"}
         C_ℓ, or D_ℓ = ℓ(ℓ + 1) C_ℓ/2π.
     other : DataArray, optional
-        The b of a cross-spectrum, with the same nside or lmax, frame and units. By default a.
+        The b of a cross-spectrum, with the same nside or lmax and frame. By default a. It may be
+        another quantity, but not the same one in other units.
         Dimensions that both have are matched by label, and the others give every pair.
     mask : DataArray, optional
         For maps of scalar fields: weights from 0 (hidden) to 1 (seen), as for `inpaint`. The
         spectrum is corrected for it as PolSpice does, by dividing the correlation function by the
-        mask's. That needs seen pairs of points at every separation.
+        mask's. That needs seen pairs of points at every separation. A large mean or dipole leaks
+        through the mask, and gives a warning: remove it first.
     beam, other_beam : optional
         The b_ℓ of each of the two, as for `smooth`. By default `other_beam` is `beam`. The spectrum
         is multiplied by both, after any correction for a mask.
@@ -61,7 +64,8 @@ def power_spectrum(
     lmax : int, optional
         By default 2·nside, or where the coefficients end. Behind a mask, the default is worked out
         to 3·nside − 1 and then cut. A given lmax is where the work stops, as in PolSpice. That is
-        faster, but biases about the last quarter of the degrees upwards.
+        faster, but biases about the last quarter of the degrees upwards. Small holes in a map with
+        fine structure bias them all, which gives a warning.
     iterations : int, optional
         As in `analyze`. By default 3, and behind a mask 0.
     blank : {"refuse", "zero", "mask"}
@@ -101,6 +105,9 @@ def power_spectrum(
     if mask is None and blank != "mask":
         fields = [_coefficients(each, lmax, **how) for each in fields]
         power, labels = _power(*fields)
+        if is_map(alm) and (other is None or is_map(other)):
+            nside = model.grid_of(pick(alm, "map")).nside
+            power = doubts.mean_in_quadrature(power, nside, 3 if iterations is None else iterations)
     else:
         fields = [pick(each, "map") for each in fields]
         power, labels = _behind_mask(fields, mask, lmax, **how)
@@ -117,7 +124,7 @@ def power_spectrum(
         values,
         kind,
         long_name=f"{'power ' if other is None else 'cross-'}spectrum {kind[0].upper()}_ℓ",
-        units=model.squared(labels.units),
+        units=_product_units(fields[0], fields[-1]),
     )
 
 
@@ -146,7 +153,7 @@ def _is_renamed(field: Any) -> bool:
 
 
 def _check_alike(first: Any, second: Any) -> None:
-    """A frame or units that one of the two does not state differ from nothing."""
+    """Refuse two grids, two frames, or one quantity in two units. What is not stated passes."""
     first, second = (pick(pick(each, "alm"), "map") for each in (first, second))
     if is_map(first) and is_map(second):
         nsides = [model.grid_of(each).nside for each in (first, second)]
@@ -156,9 +163,18 @@ def _check_alike(first: Any, second: Any) -> None:
     if all(frames) and frame_of(frames[0]) != frame_of(frames[1]):
         raise _difference("frame", frames, "Rotate one of them")
     units = [quantities.units_of(each) or "" for each in (first, second)]
-    if all(units) and not quantities.same_units(*units):
-        way = "Convert one of them or, if they are different quantities, drop its units"
-        raise _difference("units", units, way)
+    if all(units) and quantities.factor(*units) not in (None, 1):
+        raise _difference("units", units, "Convert one of them to the other's")
+
+
+def _product_units(first: xr.DataArray, second: xr.DataArray) -> str | None:
+    """Return the units of the spectrum of two fields, if both state theirs."""
+    one, other = (quantities.units_of(each) for each in (first, second))
+    if not one or not other:
+        return None
+    if quantities.same_units(one, other):
+        return model.squared(one)
+    return " ".join(each if each.isidentifier() else f"({each})" for each in (one, other))
 
 
 def _difference(what: str, values: list[Any], way_out: str) -> DasksparseError:
@@ -190,8 +206,7 @@ def _in_common(labels: Labels, other: Labels) -> Labels:
         for name, coord in (labels.coords or {}).items()
         if not coord.ndim and (coord.chunks or not coord.equals(theirs.get(name)))
     ]
-    units = labels.units if other.units else None
-    return replace(labels.without(*own), units=units, frame=labels.frame or other.frame)
+    return replace(labels.without(*own), frame=labels.frame or other.frame)
 
 
 def _behind_mask(
@@ -199,6 +214,8 @@ def _behind_mask(
 ) -> tuple[xr.Variable, Labels]:
     for sky in skies:
         _check_scalar_map(sky, scalar)
+    if len(skies) > 1:  # So that the check of each lines up with their cross-spectrum.
+        skies = [skies[0], matching.aligned("The other field", skies[1], {}, Labels.of(skies[0]))]
     _, grid, labels = map_blocks(skies[0])
     last = checked_lmax(lmax, grid.nside)
     transform = partial(
@@ -213,14 +230,25 @@ def _behind_mask(
     else:
         weights = [masks.on_grid(mask, grid, labels)]
     masked = [masks.weighted(sky, mask) for sky in skies]
-    power, labels = _power(*map(transform, masked))
-    of_mask, own = _power(*map(transform, weights))
+    alms, of_masks = list(map(transform, masked)), list(map(transform, weights))
+    spectra, labels = _corrected(alms, of_masks)
+    judged = []
+    for sky, alm, of_mask in zip(masked, alms, cycle(of_masks)):
+        own = spectra if len(alms) == 1 else _corrected([alm], [of_mask])[0]
+        judged.append(doubts.masked_spectrum(*own, doubts.Summed.of(sky, mask)))
+    return corner(doubts.checked(spectra[0], *judged), {"ell": last + 1}), labels
+
+
+def _corrected(
+    alms: list[xr.DataArray], of_masks: list[xr.DataArray]
+) -> tuple[tuple[xr.Variable, xr.Variable, xr.Variable], Labels]:
+    """Return the corrected spectrum of masked maps, the uncorrected one, and that of the masks."""
+    power, labels = _power(*alms)
+    of_mask, own = _power(*of_masks)
     window = own.per_degree(of_mask.transpose(*own.dims, "ell").data, "cl")
     of_mask, labels = matching.matched("The mask", window, power, labels)
     pairs = apply(_pairs, of_mask, core=["ell"], concatenate=False)
-    return corner(
-        apply(correlations.unmasked, power, pairs, core=["ell"]), {"ell": last + 1}
-    ), labels
+    return (apply(correlations.unmasked, power, pairs, core=["ell"]), power, of_mask), labels
 
 
 def _check_scalar_map(sky: Any, scalar: bool) -> None:

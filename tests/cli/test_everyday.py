@@ -60,7 +60,7 @@ def test_the_dipole_is_fitted_and_the_errors_are_taken_outside_the_mask(command)
 
 
 def test_a_smoothed_input_is_what_the_fit_is_compared_with(command):
-    found = command("regularize sky.fits f.zarr --lam 0 --fwhm 300")
+    found = command("regularize sky.fits f.zarr --lam 0 --fwhm 300 --lmax 16")
     assert found["linf_error"] < 1e-13
     drawn, _ = report._observed(dsp.open_store("f.zarr"), "f.zarr")
     assert_close(drawn, hp.smoothing(SKY[0], np.radians(5), lmax=16))

@@ -30,7 +30,7 @@ def test_analysis_is_of_the_map_times_the_mask():
 
 def test_smoothing_behind_a_mask_leaves_it_blank():
     expected = np.where(HIDDEN, np.nan, hp.smoothing(PIXELS * WEIGHTS, RADIANS, lmax=LMAX))
-    np.testing.assert_allclose(dsp.smooth(IQU, BEAM, mask=MASK), expected, atol=1e-12)
+    np.testing.assert_allclose(dsp.smooth(IQU, BEAM, mask=MASK, lmax=LMAX), expected, atol=1e-12)
 
 
 def test_resampling_and_removal_leave_out_what_is_hidden():

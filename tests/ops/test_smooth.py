@@ -36,7 +36,7 @@ def test_maps_agree_with_smoothing(ordering, path):
     sky = dsp.reorder(labelled(dsp.as_map(pixels, ordering="RING", units="K"), "IQU"), ordering)
     expected = hp.smoothing(hp.ma(pixels), RADIANS, lmax=16).filled(np.nan)
     with truth.path(path), truth.no_computing():
-        found = dsp.smooth(sky, BEAM, blank="zero")
+        found = dsp.smooth(sky, BEAM, lmax=16, blank="zero")
     assert (found.ordering, found.units, list(found.field.values)) == (ordering, "K", list("IQU"))
     np.testing.assert_allclose(dsp.reorder(found, "RING"), expected, atol=1e-12)
     with pytest.raises(dsp.DasksparseError, match="blank"):
@@ -45,7 +45,7 @@ def test_maps_agree_with_smoothing(ordering, path):
 
 def test_maps_of_e_and_b_stay_so():
     pixels = truth.noise_map(4, lead=(2,))
-    found = dsp.smooth(labelled(dsp.as_map(pixels, ordering="RING"), "EB"), np.ones(9))
+    found = dsp.smooth(labelled(dsp.as_map(pixels, ordering="RING"), "EB"), np.ones(9), lmax=8)
     assert list(found.field.values) == ["E", "B"]
     assert_close(found, [hp.smoothing(each, 0, lmax=8) for each in pixels])
 

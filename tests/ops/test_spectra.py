@@ -178,3 +178,12 @@ def test_what_takes_a_map_or_coefficients_names_the_way_to_both(bare):
             dsp.DasksparseError, match=r"a map or coefficients.*as_map.*from_healpy"
         ):
             call()
+
+
+def test_two_quantities_give_the_product_of_their_units():
+    a, b = truth.noise_map(4, lead=(2,))
+    for mask in (None, ring(np.ones(192))):
+        how = {"mask": mask, "lmax": 8, "iterations": 0}
+        found = dsp.power_spectrum(ring(a, units="K_CMB"), other=ring(b, units="MJy/sr"), **how)
+        assert found.units == "K_CMB (MJy/sr)"
+        assert_close(found, hp.anafast(a, b, lmax=8, iter=0), 1e-2)
