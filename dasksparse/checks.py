@@ -8,7 +8,7 @@ import dask.array as da
 import numpy as np
 
 from dasksparse import quantities
-from dasksparse.errors import DasksparseError
+from dasksparse.errors import DasksparseError, brief
 
 # Dask reads the setting once, as dask.array is imported.
 _QUERY_PLANNING = da.array_expr_enabled()
@@ -19,7 +19,7 @@ def integer(name: str, value: Any, low: int, high: int) -> int:
     whole = isinstance(value, Integral) or (isinstance(value, Real) and float(value).is_integer())
     if isinstance(value, bool) or not whole or not low <= int(value) <= high:
         raise DasksparseError(
-            f"{name} must be a whole number from {low:,} to {high:,}, not {value!r}."
+            f"{name} must be a whole number from {low:,} to {high:,}, not {brief(value)}."
         )
     return int(value)
 
@@ -29,12 +29,12 @@ def precision(dtype: Any) -> np.dtype:
     try:
         return np.dtype({"f": "f4", "F": "f4", "d": "f8", "D": "f8"}[np.dtype(dtype).char])
     except (TypeError, KeyError):
-        raise DasksparseError(f"dtype must be float32 or float64, not {dtype!r}.") from None
+        raise DasksparseError(f"dtype must be float32 or float64, not {brief(dtype)}.") from None
 
 
 def choice(name: str, value: Any, choices: Sequence[str]) -> str:
     if not isinstance(value, str) or value not in choices:
-        raise DasksparseError(f"{name} must be one of {', '.join(choices)}, not {value!r}.")
+        raise DasksparseError(f"{name} must be one of {', '.join(choices)}, not {brief(value)}.")
     return value
 
 
@@ -46,7 +46,7 @@ def numbers(name: str, value: Any, *, high: float = np.inf, positive: bool = Fal
             raise TypeError
         values = np.asarray(value, dtype=np.float64)
     except (TypeError, ValueError):
-        raise DasksparseError(f"{name} must be a number, not {value!r}.") from None
+        raise DasksparseError(f"{name} must be a number, not {brief(value)}.") from None
     if values.size == 0:
         raise DasksparseError(f"{name} is empty. Give at least one value.")
     good = np.isfinite(values) & (values > 0 if positive else values >= 0) & (values <= high)

@@ -8,12 +8,16 @@ Python shows `column=`, and the command line `--column` or, for a mask's file, `
 """
 
 import pickle
+import reprlib
 import sys
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
+
+_BRIEF = reprlib.Repr()
+_BRIEF.maxstring = _BRIEF.maxother = 80
 
 
 @dataclass(frozen=True)
@@ -70,6 +74,15 @@ class OutputExistsError(DasksparseError, FileExistsError):
 
 class DasksparseWarning(Message, UserWarning):
     """A result that is valid, but probably not what the user wanted."""
+
+
+def brief(value: object) -> str:
+    """Return a value for a message: its `repr` if that is short, and never a whole array."""
+    shape = getattr(value, "shape", None)
+    if isinstance(shape, tuple) and (shape or hasattr(value, "dims")):
+        return f"an array of shape {shape}"
+    text = _BRIEF.repr(value)
+    return text if len(text) <= 200 and "\n" not in text else f"a long {type(value).__name__}"
 
 
 @contextmanager

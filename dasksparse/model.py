@@ -18,7 +18,7 @@ import numpy as np
 import xarray as xr
 
 from dasksparse import checks, quantities
-from dasksparse.errors import DasksparseError, warn
+from dasksparse.errors import DasksparseError, brief, warn
 
 MAX_NSIDE = 32_768
 MAX_LMAX = 65_536
@@ -69,7 +69,7 @@ class Grid:
     def __post_init__(self) -> None:
         ordering = _ORDERINGS.get(str(self.ordering).strip().upper())
         if ordering is None:
-            raise DasksparseError(f"ordering must be RING or NESTED, not {self.ordering!r}.")
+            raise DasksparseError(f"ordering must be RING or NESTED, not {brief(self.ordering)}.")
         object.__setattr__(self, "ordering", ordering)
         object.__setattr__(self, "nside", checks.integer("nside", self.nside, 1, MAX_NSIDE))
         if ordering == "NESTED" and self.level is None:

@@ -19,7 +19,7 @@ from dasksparse.studies.anomalies.design import BUILT_IN, REMOVED_TERMS
 from dasksparse.studies.ensembles import field_units
 
 # The options that describe MAP, and have a twin for NULL.
-_OF_A_FILE = ("column", "hdu", "ordering", "units")
+_OF_A_FILE = ("column", "ell_column", "hdu", "ordering", "units")
 _PROFILES = ("realization", "angle", "disc", "ell")
 
 
@@ -49,6 +49,7 @@ _PROFILES = ("realization", "angle", "disc", "ell")
 @click.option("--scale", type=click.Choice(SCALES), help="As for regularize.  [default: none]")
 @flags.map_options
 @click.option("--null-column", help="As --column, for NULL.")
+@click.option("--null-ell-column", help="The column of ℓ in NULL, as for simulate.")
 @click.option("--null-hdu", help="As --hdu, for NULL.")
 @click.option("--null-ordering", type=flags.ORDERING, help="As --ordering, for NULL.")
 @click.option("--null-units", help="As --units, for NULL.")
@@ -133,6 +134,7 @@ def _opened(given: Given, lmax: int) -> tuple[xr.DataArray, list[str]]:
         **given,
         "source": (given["null"],),
         "column": given["null_column"],
+        "ell_column": given["null_ell_column"],
         "hdu": given["null_hdu"],
         "ordering": given["null_ordering"],
         "units": given["null_units"],
@@ -144,6 +146,7 @@ def _opened(given: Given, lmax: int) -> tuple[xr.DataArray, list[str]]:
         if kind == "spectrum":
             cl = spectra.source_spectrum(as_input, lmax)
             return cl, list(spectra.source_target(as_input, lmax).fields)
+        applicable.refuse(as_input, applicable.ENSEMBLE, "ell_column")
         if kind == "map":
             return inputs.open_sky(as_input), []
         applicable.refuse(as_input, applicable.COEFFICIENTS, "column", "ordering")

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 from dasksparse.cli import sources
+from dasksparse.cli.flags import TABLE_PICKS
 from dasksparse.cli.given import Given
 from dasksparse.errors import DasksparseError, Option
 
@@ -32,8 +33,9 @@ MAP, COEFFICIENTS, SPECTRUM, ENSEMBLE, STORED_FIT, STORE = _IDLE
 _DESCRIBES = {
     "mask_column": "mask",
     "mask_ordering": "mask",
-    "noise_column": "noise",
-    "beam_column": "beam",
+    "noise_kind": "noise",
+    "beam_normalize": "beam",
+    **{f"{owner}_{name}": owner for owner in ("noise", "beam", "beta") for name in TABLE_PICKS},
 }
 
 
@@ -44,8 +46,6 @@ def flag(name: str) -> str:
 def spell(option: Option) -> str:
     """Return an option that a message names as it is typed: --mask-column, or --blank zero."""
     name = f"{option.owner}_{option.name}" if option.owner else option.name
-    if name == "beta_column":  # There is no such flag.
-        return "a file of one column"
     return f"{flag(name)} {option.value}" if isinstance(option.value, str) else flag(name)
 
 
@@ -66,9 +66,16 @@ def check(given: Given, kind: str) -> None:
     for name, owner in _DESCRIBES.items():
         if is_given(given, name) and not is_given(given, owner):
             raise DasksparseError(f"{flag(name)} describes {flag(owner)}. Give that too.")
+    if kind != SPECTRUM:
+        refuse(given, kind, "ell_column")
+    if not sources.beta_files(given):
+        refuse(given, "a --beta that names no file", *(f"beta_{name}" for name in TABLE_PICKS))
     if not any(is_given(given, name) for name in BEAMS):
         refuse(given, f"{kind} without --fwhm, --beam or --pixel-window", "deconvolve")
-    if kind != SPECTRUM and not sources.other_spectra(given):
+    spectra = sources.other_spectra(given)
+    if kind != SPECTRUM and given.get("noise_kind") and len(spectra) == 1:
+        refuse(given, f"{kind} whose noise has --noise-kind", "kind")
+    if kind != SPECTRUM and not spectra:
         refuse(given, f"{kind}, and no option names a spectrum", "kind")
         if not (sources.beta_files(given) or given.get("beam")):
             refuse(given, f"{kind}, and no option names a table", "interpolate")

@@ -13,14 +13,9 @@ from dasksparse.cli.flags import Location
 from dasksparse.cli.given import Given
 from dasksparse.cli.session import options
 from dasksparse.cli.spectra import Target
-from dasksparse.errors import DasksparseError, options_of, warn
-from dasksparse.formats.text.titles import symbols_in
-from dasksparse.io.series import Sheet
+from dasksparse.errors import DasksparseError, warn
 from dasksparse.model import Labels
 from dasksparse.ops import windows
-
-# A beam stays near 1 or below.
-_LARGEST = 2
 
 
 def _one_or_several(_context: Any, _parameter: Any, values: tuple[Any, ...]) -> Any:
@@ -42,7 +37,10 @@ beam_options = options(
         callback=_one_or_several,
         help="Smooth by this table of b_ℓ. Several beams multiply.",
     ),
-    flags.column_option("beam"),
+    flags.file_options("beam"),
+    click.option(
+        "--beam-normalize", is_flag=True, default=None, help="Divide --beam by its first value."
+    ),
     click.option(
         "--pixel-window", is_flag=True, default=None, help="Smooth by the maps' pixel window."
     ),
@@ -85,22 +83,12 @@ def beams(
 
 
 def _table(path: str, given: Given, target: Target, signal: xr.DataArray | None) -> xr.DataArray:
-    with options_of("beam", "column"):
-        table = spectra.weights(path, given, target, flags.selection(given.get("beam_column")))
-    if given.get("beam_column") is None:
-        _warn_if_spectrum(path, table)
+    table = spectra.weights(
+        path, given, target, "beam", normalize=bool(given.get("beam_normalize"))
+    )
     if signal is None or signal.isel(ell=slice(int(table["ell"][0]))).any():
         return table
     return table.reindex(ell=np.arange(int(table["ell"][-1]) + 1), fill_value=1.0)
-
-
-def _warn_if_spectrum(path: str, table: xr.DataArray) -> None:
-    largest = float(abs(table).max())
-    if largest > _LARGEST or all(map(symbols_in, Sheet.read(path, None).titles)):
-        warn(
-            f"{path} is taken as the beam b_ℓ, but looks like a spectrum by its names or its size, "
-            f"which reaches {largest:.4g}. If it is a beam, name its column with --beam-column."
-        )
 
 
 def of_field(given: Given, target: Target, nside: int | None, field: xr.DataArray) -> list[Any]:

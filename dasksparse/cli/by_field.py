@@ -7,6 +7,7 @@ from typing import Any
 import xarray as xr
 
 from dasksparse.errors import DasksparseError
+from dasksparse.formats.conventions import listed
 
 
 def split(text: str) -> list[tuple[str, str]]:
@@ -37,7 +38,7 @@ def in_order(option: str, named: Collection[tuple[str, Any]], fields: Sequence[s
     if sorted(name.upper() for name, _ in named) != sorted(wanted):
         raise DasksparseError(
             f"{option} names {', '.join(name for name, _ in named)}, but the fields are "
-            f"{', '.join(map(str, fields))}. Give one value for each of those."
+            f"{listed(fields)}. Give one value for each of those."
         )
     values = {name.upper(): value for name, value in named}
     return [values[name] for name in wanted]

@@ -3,7 +3,7 @@
 import os
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import click
@@ -17,11 +17,12 @@ from dasksparse.formats.fits.names import warn_of_braces
 from dasksparse.runtime import files
 
 _MAX_GRID = 100_000
+_ELL_FORMS = "A name or number, two edges as in 0,1, or from:2 for rows that start at ℓ = 2."
 _OTHER_FORMATS = re.compile(
     r"\.(csv|tsv|ecsv|txt|dat|np[yz]|nc4?|h5|hdf5?|hsp|json|html?|png|jpe?g|pdf|zip|gz)$", re.I
 )
 # These choose data, so a second one reads as an addition. A setting is overridden, as is usual.
-_ONCE = re.compile(r"--(mask|noise|other|extend|beta|statistics|([a-z]+-)?(column|hdu))")
+_ONCE = re.compile(r"--(mask|noise|other|extend|beta|statistics|([a-z]+-)*(column|hdu))")
 
 
 def check_given_once(arguments: Sequence[str]) -> None:
@@ -119,6 +120,7 @@ def _choice(*values: str) -> click.Choice:
     return click.Choice(values, case_sensitive=False)
 
 
+TABLE_PICKS = ("column", "ell_column", "hdu")
 ORDERING = _choice("RING", "NESTED")
 
 
@@ -178,10 +180,23 @@ label_options = options(
 )
 
 
-def column_option(owner: str) -> Any:
-    return click.option(
-        f"--{owner}-column", help=f"The column of --{owner}.  [default: that of the input's field]"
+def file_options(owner: str) -> Any:
+    """Return the options that say what to read from the table of --`owner`."""
+    return options(
+        click.option(
+            f"--{owner}-column",
+            help=f"The column of --{owner}.  [default: that of the input's field]",
+        ),
+        click.option(f"--{owner}-ell-column", help=f"Its column of ℓ. {_ELL_FORMS}"),
+        click.option(f"--{owner}-hdu", help="Its FITS extension."),
     )
+
+
+noise_file_options = options(
+    file_options("noise"),
+    click.option("--noise-kind", type=_choice("cl", "dl"), help="As --kind, for --noise alone."),
+)
+ell_column_option = click.option("--ell-column", help=f"A spectrum's column of ℓ. {_ELL_FORMS}")
 
 
 map_options = options(
@@ -253,6 +268,12 @@ def selection(text: str | None) -> Any:
 def picks(given: Given) -> dict[str, Any]:
     """--column and --hdu, as the readers take them."""
     return {"column": selection(given.get("column")), "hdu": selection(given.get("hdu"))}
+
+
+def table_picks(given: Mapping[str, Any], owner: str | None = None) -> dict[str, Any]:
+    """Return what the options choose from the input table, or from the table of --`owner`."""
+    prefix = f"{owner}_" if owner else ""
+    return {name: selection(given.get(prefix + name)) for name in TABLE_PICKS}
 
 
 def as_number(text: str) -> float | None:

@@ -24,7 +24,7 @@ from dasksparse.kernels.shrinkage.methods import ISOTROPIC
 @click.option(
     "--noise", type=Location(), help="With --lam, add Stein's estimate for this noise spectrum."
 )
-@flags.column_option("noise")
+@flags.noise_file_options
 @weights.beta_option
 @click.option(
     "--method",

@@ -27,6 +27,7 @@ class _Files(TypedDict, total=False):
 
 class _Reading(TypedDict, total=False):
     column: str | None
+    ell_column: str | None
     hdu: str | None
     ordering: str | None
     units: str | None
@@ -56,6 +57,9 @@ class _Beams(TypedDict, total=False):
     fwhm: OneOrMore
     beam: str | list[str] | None
     beam_column: str | None
+    beam_ell_column: str | None
+    beam_hdu: str | None
+    beam_normalize: bool | None
     pixel_window: bool | None
     deconvolve: bool | None
 
@@ -68,7 +72,13 @@ class _Fit(TypedDict, total=False):
     degrees: ForFields
     noise: str | None
     noise_column: str | None
+    noise_ell_column: str | None
+    noise_hdu: str | None
+    noise_kind: str | None
     beta: str | None
+    beta_column: str | None
+    beta_ell_column: str | None
+    beta_hdu: str | None
     method: str | None
     scale: str | None
     fourier: bool
@@ -84,6 +94,7 @@ class _SecondInput(TypedDict, total=False):
     pairs: bool
     null: str
     null_column: str | None
+    null_ell_column: str | None
     null_hdu: str | None
     null_ordering: str | None
     null_units: str | None

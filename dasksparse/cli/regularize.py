@@ -38,7 +38,7 @@ MAP_FACTS = ("nside", "ordering", "source")
     help="Choose λ by Stein's estimate, from the noise spectrum of INPUT as it is read. "
     "It does best with --method garrote --beta noise.",
 )
-@flags.column_option("noise")
+@flags.noise_file_options
 @weights.beta_option
 @click.option(
     "--scale", type=click.Choice(SCALES), default="none", show_default=True, help="The factor γ."

@@ -9,7 +9,7 @@ import xarray as xr
 
 import dasksparse as dsp
 from dasksparse.cli import applicable, sources
-from dasksparse.cli.flags import picks, selection
+from dasksparse.cli.flags import TABLE_PICKS, table_picks
 from dasksparse.cli.given import Given
 from dasksparse.cli.output import have_read
 from dasksparse.errors import DasksparseError, Option, options_of, warn
@@ -18,7 +18,7 @@ from dasksparse.formats.stored_spectra import stored_spectra
 from dasksparse.io import field_columns
 from dasksparse.io.kinds import format_of
 from dasksparse.io.paths import input_files
-from dasksparse.io.series import Sheet, read_series
+from dasksparse.io.series import Series, Sheet, series_of
 from dasksparse.store.reader import is_store
 
 
@@ -55,16 +55,22 @@ def announced(read: xr.DataArray) -> xr.DataArray:
 
 def is_meant(given: Given) -> bool:
     """Whether the options say that an input which could be a map is a spectrum."""
-    if given.get("ordering") or (given.get("kind") is None and given.get("hdu") is None):
+    if given.get("ordering") or all(given.get(x) is None for x in ("kind", "hdu", "ell_column")):
         return False
     try:
-        paths, chosen = input_files(sources.source_of(given)), picks(given)
-        if format_of(paths[0]) not in ("fits", "npy"):
+        if format_of(input_files(sources.source_of(given))[0]) not in ("fits", "npy"):
             return False
-        read_series(paths, chosen["column"], chosen["hdu"], lmax=0)
+        source_series(given, 0)
     except DasksparseError:
-        return False
+        return given.get("ell_column") is not None
     return True
+
+
+def source_series(given: Given, lmax: int | None, *, weights: bool = False) -> Series:
+    """Return the column of the input table that the options choose."""
+    chosen = table_picks(given)
+    sheet = Sheet.read(sources.source_of(given), chosen["hdu"], chosen["ell_column"])
+    return series_of(sheet, chosen["column"], lmax, weights=weights)
 
 
 def source_spectrum(given: Given, lmax: int | None = None) -> xr.DataArray:
@@ -77,7 +83,7 @@ def source_spectrum(given: Given, lmax: int | None = None) -> xr.DataArray:
         stored = stored_spectra(path)
         if stored.ndim == 3:
             return _covariance(stored, path, given)
-    return _spectrum(path, given, lmax, **picks(given), units=given.get("units"))
+    return _spectrum(path, given, lmax, **table_picks(given), units=given.get("units"))
 
 
 def _covariance(stored: xr.DataArray, path: str, given: Given) -> xr.DataArray:
@@ -89,7 +95,7 @@ def _covariance(stored: xr.DataArray, path: str, given: Given) -> xr.DataArray:
             Option("column", "TEB"),
             " --kind dl.",
         )
-    applicable.refuse(given, applicable.STORE, "hdu", "units")
+    applicable.refuse(given, applicable.STORE, "hdu", "units", "ell_column")
     if not sources.other_spectra(given):
         applicable.refuse(given, applicable.STORE, "kind")
     have_read(f"{stored.name} of {path}")
@@ -100,10 +106,10 @@ def source_target(given: Given, lmax: int, cl: xr.DataArray | None = None) -> Ta
     """The field or fields that the input spectrum is of."""
     if cl is not None and cl.ndim > 1:
         return replace(Target.of(cl), lmax=lmax)
-    chosen = picks(given)
-    series = read_series(given["source"][0], chosen["column"], chosen["hdu"], lmax)
+    chosen, series = table_picks(given), source_series(given, lmax)
     title = series.table.names[series.column]
-    unnamed = [f"{field_columns.UNNAMED}{chosen['column']}"] if chosen["column"] else []
+    is_default = not chosen["column"] or series.column == series.roles.candidates[0]
+    unnamed = [] if is_default else [f"{field_columns.UNNAMED}{chosen['column']}"]
     return Target(lmax, [title] if title else unnamed)
 
 
@@ -120,43 +126,50 @@ def mode_of(target: Target) -> dict[str, str]:
 def noise(given: Given, target: Target) -> xr.DataArray | None:
     if not (path := given.get("noise")):
         return None
-    column = selection(given.get("noise_column"))
-    if column is None and not target.fields:
-        _warn_if_polarised(path)
-    with options_of("noise", "column"):
-        return for_fields(path, given, target, column)
+    with options_of("noise", *(["kind"] if given.get("noise_kind") else [])):
+        read = for_fields(path, given, target, "noise")
+    if given.get("noise_column") is None and not target.fields:
+        _warn_if_polarised(path, given)
+    return read
 
 
-def _warn_if_polarised(path: str) -> None:
-    if field_columns.are_polarised(titles := Sheet.read(path, None).titles):
+def _warn_if_polarised(path: str, given: Given) -> None:
+    chosen = table_picks(given, "noise")
+    titles = Sheet.read(path, chosen["hdu"], chosen["ell_column"]).value_titles
+    if field_columns.are_polarised(titles):
         warn(
             f"{path} holds {listed(titles)}, and the input is not labelled as polarisation. If "
             "that noise is meant, name its column with --noise-column."
         )
 
 
-def for_fields(path: str, given: Given, target: Target, column: Any = None) -> xr.DataArray:
-    """Return a spectrum for the target: for T, E and B, the file's columns TT, EE and BB."""
-    return _spectrum(path, given, target.lmax, column=column, fields=target.names)
+def for_fields(path: str, given: Given, target: Target, owner: str) -> xr.DataArray:
+    """Return the spectrum of --`owner` for the target: for T, E and B, its TT, EE and BB."""
+    kind = given.get("noise_kind") if owner == "noise" else None
+    with options_of(owner, *TABLE_PICKS):
+        chosen = table_picks(given, owner)
+        return _spectrum(path, given, target.lmax, kind, **chosen, fields=target.names)
 
 
-def weights(path: str, given: Given, target: Target, column: Any = None) -> xr.DataArray:
-    """Return a beam, or a table of β, for the target."""
-    fill = bool(given.get("interpolate"))
-    return announced(
-        dsp.read_weights(
-            path, column=column, fields=target.names, interpolate=fill, lmax=target.lmax
-        )
-    )
+def weights(path: str, given: Given, target: Target, owner: str, **how: Any) -> xr.DataArray:
+    """Return the beam or the table of β that --`owner` names, for the target."""
+    how |= {**table_picks(given, owner), "interpolate": bool(given.get("interpolate"))}
+    with options_of(owner, *TABLE_PICKS):
+        return announced(dsp.read_weights(path, fields=target.names, lmax=target.lmax, **how))
 
 
-def _spectrum(path: str, given: Given, lmax: int | None, **chosen: Any) -> xr.DataArray:
+def _spectrum(
+    path: str, given: Given, lmax: int | None, kind: str | None = None, **chosen: Any
+) -> xr.DataArray:
+    """Return a spectrum. `kind` is for this file alone, and goes before --kind."""
     how: dict[str, Any] = {**chosen, "interpolate": bool(given.get("interpolate")), "lmax": lmax}
     try:
-        cl = dsp.read_spectrum(path, given.get("kind"), **how)
+        cl = dsp.read_spectrum(path, kind or given.get("kind"), **how)
     except DasksparseError:
         # This file may say what it holds, while --kind is for another that does not.
-        if not (given.get("kind") and _reads(path, None, **how) and _needs_kind(given, lmax)):
+        if kind or not (
+            given.get("kind") and _reads(path, None, **how) and _needs_kind(given, lmax)
+        ):
             raise
         cl = dsp.read_spectrum(path, **how)
     if cl.attrs["lmin"] > 2:
@@ -166,11 +179,16 @@ def _spectrum(path: str, given: Given, lmax: int | None, **chosen: Any) -> xr.Da
 
 def _needs_kind(given: Given, lmax: int | None) -> bool:
     """Whether one of the command's spectra can be read only with --kind."""
-    files = [(path, {"column": 0}) for path in sources.other_spectra(given)]
+    files = [(given["source"][0], table_picks(given))]
+    for path in sources.other_spectra(given):
+        chosen = table_picks(given, "noise" if path == given.get("noise") else "beta")
+        if chosen["column"] is None and chosen["ell_column"] is None:
+            chosen["column"] = 0
+        files.append((path, chosen))
     return any(
         _reads(path, given["kind"], **chosen, interpolate=True, lmax=lmax)
         and not _reads(path, None, **chosen, interpolate=True, lmax=lmax)
-        for path, chosen in [*files, (given["source"][0], picks(given))]
+        for path, chosen in files
     )
 
 

@@ -35,7 +35,7 @@ drawing_options = options(
     click.option("--seed", type=int, help="By default one is drawn, and reported."),
     beams.beam_options,
     click.option("--noise", type=Location(), help="N_ℓ, which is added to the spectrum."),
-    flags.column_option("noise"),
+    flags.noise_file_options,
 )
 
 _simulation_options = options(
@@ -49,6 +49,7 @@ _simulation_options = options(
         "  [default: 2 standard deviations]",
     ),
     flags.map_options,
+    flags.ell_column_option,
     flags.table_options,
 )
 

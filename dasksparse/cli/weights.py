@@ -10,11 +10,12 @@ import xarray as xr
 
 import dasksparse as dsp
 from dasksparse.cli import beams, by_field, spectra
-from dasksparse.cli.flags import Location, as_number
+from dasksparse.cli.flags import Location, as_number, file_options
 from dasksparse.cli.given import Given
+from dasksparse.cli.session import options
 from dasksparse.cli.sources import SPECTRUM_FORMS, beta_parts, named_weights, weights_file
 from dasksparse.cli.spectra import Target
-from dasksparse.errors import DasksparseError, options_of
+from dasksparse.errors import DasksparseError
 from dasksparse.ops import parameters
 
 _RULES: list[Callable[[xr.DataArray], xr.DataArray]] = [
@@ -35,7 +36,7 @@ def _anchored(context: Any, parameter: Any, text: str | None) -> str | None:
     return text.removesuffix(path) + Location().convert(path, parameter, context) if path else text
 
 
-beta_option = click.option(
+_beta = click.option(
     "--beta",
     metavar="WEIGHTS",
     callback=_anchored,
@@ -43,6 +44,7 @@ beta_option = click.option(
     "spectrum:FILE, inverse-spectrum:FILE, wiener:FILE, or a table file. For each field: "
     "T=1,E=power:1,B=observed.  [default: 1]",
 )
+beta_option = options(_beta, file_options("beta"))
 
 
 def beta(
@@ -84,10 +86,9 @@ def _weights(
     text: str, given: Given, target: Target, alm: xr.DataArray | None, window: xr.DataArray | None
 ) -> Any:
     if path := weights_file(text):
-        with options_of("beta", "column"):
-            if path == text:
-                return spectra.weights(path, given, target)
-            cl = spectra.for_fields(path, given, target)
+        if path == text:
+            return spectra.weights(path, given, target, "beta")
+        cl = spectra.for_fields(path, given, target, "beta")
         # Only the degrees in use need to be sound.
         return _FROM_SPECTRUM[text.partition(":")[0]](cl.isel(ell=slice(target.lmax + 1)))
     if text == "noise":

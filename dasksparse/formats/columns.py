@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from dasksparse.errors import DasksparseError
+from dasksparse.errors import DasksparseError, brief
 from dasksparse.formats import conventions as names
 from dasksparse.formats import geodesy
 from dasksparse.model import Grid, Labels
@@ -56,7 +56,7 @@ def choose_columns(
     choices = list(column) if many else [default if column is None else column]
     positions = [_position(where, titles, stokes, choice) for choice in choices]
     if not positions or len(set(positions)) < len(positions):
-        raise DasksparseError(names.COLUMN, f" must name each {noun} once, not {column!r}.")
+        raise DasksparseError(names.COLUMN, f" must name each {noun} once, not {brief(column)}.")
     plain = [titles[i] or str(i) for i in positions]
     short = [stokes[i] or title for i, title in zip(positions, plain, strict=True)]
     fields = next(f for f in (short, plain, list(map(str, positions))) if len(set(f)) == len(f))

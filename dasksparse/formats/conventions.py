@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dasksparse.errors import DasksparseError, Option
+from dasksparse.errors import DasksparseError, Option, brief
 
 COLUMN = Option("column")
+ELL_COLUMN = Option("ell_column")
 HDU = Option("hdu")
 INTERPOLATE = Option("interpolate", True)
 _ORDERING = Option("ordering")
@@ -70,7 +71,7 @@ def frame_of(text: Any) -> str | None:
 
 def check_frame(frame: Any) -> str | None:
     if frame is not None and frame_of(frame) is None:
-        raise DasksparseError(f"frame must be one of {', '.join(_FRAMES)}, not {frame!r}.")
+        raise DasksparseError(f"frame must be one of {', '.join(_FRAMES)}, not {brief(frame)}.")
     return frame_of(frame)
 
 
@@ -88,7 +89,7 @@ def settle_ordering(where: str, stated: Any, given: Any) -> str:
     """The ordering that the data state or the user gives. It is never guessed."""
     ours, theirs = ordering_of(given), ordering_of(stated)
     if given is not None and ours is None:
-        raise DasksparseError(_ORDERING, f" must be RING or NESTED, not {given!r}.")
+        raise DasksparseError(_ORDERING, f" must be RING or NESTED, not {brief(given)}.")
     if key(stated).endswith("uniq"):
         raise DasksparseError(
             f"{where} is a multi-order ({shown(stated)}) map, with pixels of several sizes. "
@@ -178,14 +179,14 @@ def find_column(
             return min(found, key=lambda i: key(choice) not in key(names[i]))  # Cl_ET, not Cl_TE.
         if found:
             raise DasksparseError(
-                f"{where} has several columns named {choice!r}, numbers {listed(found)}. "
+                f"{where} has several columns named {brief(choice)}, numbers {listed(found)}. "
                 f"Give a number with ",
                 COLUMN,
                 ".",
             )
     have = numbered(names)
     raise DasksparseError(
-        f"{where} has no column {choice!r}. Choose from {have} with ", COLUMN, "."
+        f"{where} has no column {brief(choice)}. Choose from {have} with ", COLUMN, "."
     )
 
 

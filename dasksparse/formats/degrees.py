@@ -8,6 +8,7 @@ from dasksparse.errors import DasksparseError
 from dasksparse.formats import conventions as names
 from dasksparse.formats.conventions import shown
 from dasksparse.formats.fits.hdus import Hdu
+from dasksparse.formats.text.roles import degrees_error
 from dasksparse.formats.text.table import Table
 from dasksparse.model import MAX_LMAX
 
@@ -48,9 +49,10 @@ def first_degree(table: Table, column: int, hdu: Hdu | None) -> int:
     if not doubt and high in (rows, rows + 1):
         doubt = f"lmax = {high} for {rows:,} rows"
     if doubt:
-        raise DasksparseError(
+        raise degrees_error(
+            table,
             f"{table.path} has no column of ℓ, and its header says {doubt}, so its rows may not "
-            "start at ℓ = 0. Add a column named ell."
+            "start at ℓ = 0",
         )
     return 0
 
@@ -93,7 +95,9 @@ def row_order(table: Table, ell: np.ndarray) -> np.ndarray:
         row = int(order[twice.argmax() + 1])
         raise DasksparseError(
             f"ℓ = {ell[row]:g} comes a second time on {table.place(row)}. Keep one row for each "
-            "degree, and one table or realization in the file. If that column is not ℓ, add one "
-            "named ell."
+            "degree, and one table or realization in the file. If that column is not ℓ, choose "
+            f"from {table.preview(range(len(table.names)))} with ",
+            names.ELL_COLUMN,
+            ".",
         )
     return order

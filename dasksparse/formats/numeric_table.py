@@ -7,15 +7,15 @@ from dasksparse.formats.binary import Column, File, read_columns
 from dasksparse.formats.conventions import is_degree
 from dasksparse.formats.kinds import wrong_kind
 from dasksparse.formats.npy import read_npy
-from dasksparse.formats.text.cells import MAX_COLUMNS, to_number
-from dasksparse.formats.text.roles import FEW_COLUMNS, find_roles
+from dasksparse.formats.text.cells import FEW_COLUMNS, MAX_COLUMNS, to_number
+from dasksparse.formats.text.roles import find_roles
 from dasksparse.formats.text.table import Table
 from dasksparse.formats.text.titles import names_values
 from dasksparse.model import MAX_LMAX
 
 
-def npy_table(file: File) -> Table:
-    """Degrees run along the longer axis."""
+def npy_table(file: File, *, guess: bool = True) -> Table:
+    """Degrees run along the longer axis. With `guess`, the user has not said where ℓ is."""
     file, shape, columns = read_npy(file)
     if np.dtype(columns[0].dtype).kind == "c":
         raise wrong_kind(file.path, "alm", "spectrum")
@@ -32,7 +32,8 @@ def npy_table(file: File) -> Table:
         offsets = range(row.offset, row.offset + shape[1] * row.stride, row.stride)
         columns = [Column("", row.dtype, offset, stride, shape[0]) for offset in offsets]
     table = binary_table(file, columns)
-    if len(shape) == 2 and shape[0] >= shape[1] > FEW_COLUMNS and find_roles(table).degrees is None:
+    is_wide = len(shape) == 2 and shape[0] >= shape[1] > FEW_COLUMNS
+    if guess and is_wide and not find_roles(table).degrees:
         raise DasksparseError(
             f"{file.path} has shape {shape} and no column of ℓ, so degrees may run along either "
             "axis. Save only the spectrum that you need."

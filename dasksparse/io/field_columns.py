@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 
 import xarray as xr
 
-from dasksparse.errors import DasksparseError
-from dasksparse.formats.conventions import COLUMN, key, numbered
+from dasksparse.errors import DasksparseError, brief
+from dasksparse.formats.conventions import COLUMN, key
 from dasksparse.formats.text.titles import spectrum_of
 from dasksparse.io.series import Sheet
 
@@ -38,7 +38,7 @@ def for_fields(
         raise DasksparseError("fields is empty. Name a field, or leave it out.")
     if column is not None:
         columns = _chosen(column, len(names))
-    elif _serves_all(sheet.titles, strict=strict, stacked=not isinstance(fields, str)):
+    elif _serves_all(sheet.value_titles, strict=strict, stacked=not isinstance(fields, str)):
         columns = [None]
     else:
         columns = [_column_of(name, sheet) for name in names]
@@ -55,7 +55,7 @@ def _chosen(column: Column | Sequence[Column], count: int) -> list[Column]:
         [column] if isinstance(column, str) or not isinstance(column, Sequence) else list(column)
     )
     if len(columns) not in (1, count):
-        raise DasksparseError(COLUMN, f" takes one column, or one for each field: {column}.")
+        raise DasksparseError(COLUMN, f" takes one column, or one for each field: {brief(column)}.")
     return columns
 
 
@@ -69,11 +69,11 @@ def _column_of(field: str, sheet: Sheet) -> int | None:
         wanted = "POLARIZATION"
     if wanted in have:
         return have.index(wanted)
-    is_for_others = wanted in ("TT", "I") and are_polarised(sheet.titles)
+    is_for_others = wanted in ("TT", "I") and are_polarised(sheet.value_titles)
     if wanted in _POLARISED or is_for_others or field.startswith(UNNAMED):
         raise DasksparseError(
             f"{sheet.table.path} has no column that is named for {field}. Choose from "
-            f"{numbered(sheet.titles)} with ",
+            f"{sheet.table.preview(sheet.roles.values)} with ",
             COLUMN,
             ".",
         )

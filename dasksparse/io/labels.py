@@ -5,7 +5,7 @@ import unicodedata
 from dataclasses import replace
 from typing import Any
 
-from dasksparse.errors import DasksparseError
+from dasksparse.errors import DasksparseError, brief
 from dasksparse.formats import conventions as names
 from dasksparse.formats.lazy import Fields
 from dasksparse.model import squared
@@ -16,7 +16,7 @@ def check_units(units: Any) -> str | None:
     if hasattr(units, "bases"):
         units = str(units)
     if units is not None and not (isinstance(units, str) and units.strip() and units.isprintable()):
-        raise DasksparseError(f"units must be text such as 'uK', not {units!r}.")
+        raise DasksparseError(f"units must be text such as 'uK', not {brief(units)}.")
     return units and units.strip()
 
 

@@ -2,7 +2,7 @@
 
 import os
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from dasksparse.formats.fits.hdus import Hdu, choose_hdu, read_hdus
 from dasksparse.formats.kinds import wrong_kind
 from dasksparse.formats.numeric_table import binary_table, npy_table
 from dasksparse.formats.stored_spectra import store_table
-from dasksparse.formats.text.roles import Roles, choose_column, find_roles, is_row_label
+from dasksparse.formats.text.roles import Roles, choose_column, degrees_in, find_roles, is_row_label
 from dasksparse.formats.text.table import Table, read_text
 from dasksparse.formats.text.titles import spectrum_of
 from dasksparse.io.kinds import format_of, input_kind, refuse_option
@@ -49,20 +49,21 @@ class Sheet:
     fits: Hdu | None
 
     @classmethod
-    def read(cls, path: Any, hdu: Any) -> "Sheet":
-        table, words, fits = _read_table(path, hdu)
-        return cls(table, find_roles(table), words, fits)
+    def read(cls, path: Any, hdu: Any = None, ell_column: Any = None) -> "Sheet":
+        table, words, fits = _read_table(path, hdu, guess=ell_column is None)
+        return cls(
+            table, find_roles(table, ell_column), words + ", along its lines" * table.across, fits
+        )
 
     @property
     def titles(self) -> list[str]:
-        """Those of the columns that are not ℓ."""
+        """Those of the columns that `column` counts."""
         return [self.table.names[i] for i in self.roles.values]
 
-
-def read_series(
-    path: Any, choice: Any, hdu: Any, lmax: Any = None, *, weights: bool = False
-) -> Series:
-    return series_of(Sheet.read(path, hdu), choice, lmax, weights=weights)
+    @property
+    def value_titles(self) -> list[str]:
+        """Those of the columns that hold neither ℓ nor edges of bins."""
+        return [self.table.names[i] for i in self.roles.candidates]
 
 
 def series_of(sheet: Sheet, choice: Any, lmax: Any = None, *, weights: bool = False) -> Series:
@@ -71,9 +72,9 @@ def series_of(sheet: Sheet, choice: Any, lmax: Any = None, *, weights: bool = Fa
     column = choose_column(table, roles, choice, weights=weights)
     _warn_if_swapped(sheet, column, choice)
     source = f"{sheet.words}, column {shown(table.names[column]) or roles.values.index(column)}"
-    if choice is None and len(roles.values) > 1:
-        source += f" [default, of {len(roles.values)}]"
-    counted = roles.degrees is None
+    if choice is None and (count := len(set(roles.values) - set(roles.degrees))) > 1:
+        source += f" [default, of {count}]"
+    counted = not roles.degrees
     ell, has_ell, note = _counted_degrees(sheet, column) if counted else _own_degrees(sheet, column)
     order = row_order(table, ell)
     order = order[: np.searchsorted(ell[order], lmax) + 1]  # To the first row at or past lmax.
@@ -100,20 +101,25 @@ def _warn_if_swapped(sheet: Sheet, column: int, choice: Any) -> None:
 def _counted_degrees(sheet: Sheet, column: int) -> tuple[np.ndarray, bool, str]:
     """ℓ where no column holds it, whether the file vouches for it, and words for the user."""
     check_unbroken(sheet.table)
-    first = first_degree(sheet.table, column, sheet.fits)
+    given = sheet.roles.first
+    first = first_degree(sheet.table, column, sheet.fits) if given is None else given
     ell = first + np.arange(len(sheet.table.columns[column]), dtype=np.float64)
-    return ell, first > 0, f", rows from ℓ = {first}"
+    return ell, first > 0 or given is not None, f", rows from ℓ = {first}"
 
 
 def _own_degrees(sheet: Sheet, column: int) -> tuple[np.ndarray, bool, str]:
     """As `_counted_degrees`, from a column. Row numbers do not vouch for ℓ."""
-    table, degrees = sheet.table, cast(int, sheet.roles.degrees)
-    ell = _finite(table, degrees, slice(None), "Correct it, or remove the row.")
+    table, roles = sheet.table, sheet.roles
+    for degrees in roles.degrees:
+        _finite(table, degrees, slice(None), "Correct it, or remove the row.")
+    ell = degrees_in(table, roles)
+    if roles.is_given:
+        place = "halfway between" if len(roles.degrees) > 1 else "from"
+        return ell, True, f", ℓ {place} {' and '.join(map(table.title, roles.degrees))}"
     heading = table.names[degrees]
     are_row_numbers = ell[0] == 0 and bool(table.names[column]) and is_row_label(heading)
-    guessed = degrees > 0 and not sheet.roles.edges and not names.is_degree(heading)
-    note = ", ℓ from the column after the row numbers" if guessed else ""
-    return ell, not are_row_numbers, note
+    guessed = degrees > 0 and not names.is_degree(heading)
+    return ell, not are_row_numbers, f", ℓ from {table.title(degrees)}" if guessed else ""
 
 
 def _is_healpix(hdu: Hdu) -> bool:
@@ -121,7 +127,7 @@ def _is_healpix(hdu: Hdu) -> bool:
     return named or "MAX-LPOL" in hdu.cards or "powerspectrum" in names.key(hdu.name)
 
 
-def _read_table(source: Any, choice: Any) -> tuple[Table, str, Hdu | None]:
+def _read_table(source: Any, choice: Any, *, guess: bool) -> tuple[Table, str, Hdu | None]:
     paths = input_files(source)
     if len(paths) > 1:
         raise DasksparseError(
@@ -138,15 +144,16 @@ def _read_table(source: Any, choice: Any) -> tuple[Table, str, Hdu | None]:
         hdu, words = choose_hdu(read_hdus(file), "spectrum", choice)
         return binary_table(hdu.file, list(hdu.columns)), f"{file.name}, {words}", hdu
     refuse_option(file.path, choice, names.HDU)
-    return read_text(file) if form == "text" else npy_table(file), file.name, None
+    return read_text(file) if form == "text" else npy_table(file, guess=guess), file.name, None
 
 
 def _finite(table: Table, column: int, rows: Any, way_out: str) -> np.ndarray:
     values = table.numbers(column)[rows]
     if (bad := ~np.isfinite(values)).any():
         row = int(np.arange(len(table.columns[column]))[rows][bad].min())
+        title = table.title(column)
         raise DasksparseError(
-            f"{table.title(column).replace('c', 'C', 1)} has "
+            f"{title[0].upper()}{title[1:]} has "
             f"'{shown(table.columns[column][row])}' on {table.place(row)}, which is not a finite "
             f"number. {way_out}"
         )

@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dasksparse.errors import DasksparseError
+from dasksparse import lookalikes
+from dasksparse.errors import DasksparseError, Option, warn
 from dasksparse.formats.conventions import INTERPOLATE
 from dasksparse.formats.text import dialects
-from dasksparse.formats.text.roles import column_error
+from dasksparse.formats.text.roles import degrees_error
+from dasksparse.formats.text.titles import symbols_in
 from dasksparse.io import covariances, labels
 from dasksparse.io.field_columns import Column, for_fields
 from dasksparse.io.series import Series, Sheet, series_of
@@ -22,6 +24,7 @@ def read_spectrum(
     kind: str | None = None,
     *,
     column: str | int | Sequence[str | int] | None = None,
+    ell_column: str | int | Sequence[str | int] | None = None,
     fields: str | Sequence[str] | None = None,
     hdu: str | int | None = None,
     interpolate: bool = False,
@@ -40,6 +43,10 @@ def read_spectrum(
         A name such as "EE", or a number from 0 that does not count the column of ℓ. By default TT,
         or else the first. "TEB" gives the covariance of T, E and B along `field` and `field2`, for
         `simulate`. It needs TT and EE, and takes any other that is absent as 0.
+    ell_column : str, int or pair of them, optional
+        The column of ℓ, for a table that does not settle it. A pair is the edges of bins, with ℓ
+        halfway. "from:2" says that no column holds ℓ, and that the rows start at 2. With this
+        option, its numbers and those of `column` count all the columns from 0, as NumPy does.
     fields : str or list of str, optional
         What the spectrum is for, such as "E" or ["T", "E", "B"]. Each gets the column that is named
         for it, such as EE or Nl_EE, and a list gives a `field` dimension. Polarisation that has no
@@ -70,7 +77,7 @@ def read_spectrum(
     >>> cl.attrs["source"]
     'tt.txt, column Dl, read as D_ℓ by its name and converted to C_ℓ'
     """
-    sheet = Sheet.read(path, hdu)
+    sheet = Sheet.read(path, hdu, ell_column)
 
     def read_one(name: Column) -> xr.DataArray:
         return _spectrum(series_of(sheet, name, lmax), kind, interpolate, units, lmax)
@@ -88,11 +95,18 @@ def _spectrum(
 ) -> xr.DataArray:
     reading = dialects.interpret(series.table, series.column, kind=kind, healpix=series.healpix)
     if reading.power and not series.has_ell and series.values[0] != 0:
-        raise DasksparseError(
-            f"{series.table.path} has no column of ℓ, and it cannot start at ℓ = 0, where D_ℓ is "
-            "zero. Add a column named ell."
+        raise degrees_error(
+            series.table,
+            f"{series.table.path} has no column of ℓ, and cannot start at ℓ = 0, where D_ℓ is 0",
         )
     ell, values, note = _every_degree(series, interpolate, lmax)
+    if not kind and series.healpix and _is_a_window(series):
+        warn(
+            f"{series.table.path} starts at 1 and falls as a beam or a pixel window does, but is "
+            "read as a spectrum. If it is one, say so with ",
+            Option("kind", "cl"),
+            ".",
+        )
     cl, lmin = np.zeros(ell[-1] + 1), int(ell[0])
     if lmin > 2:
         note += f", zero below ℓ = {lmin}, where it starts"
@@ -107,14 +121,21 @@ def _spectrum(
     return Labels(units=units or reading.units).per_degree(cl, "cl", **attrs)
 
 
+def _is_a_window(series: Series) -> bool:
+    values = series.table.numbers(series.column)
+    return abs(values.max() - 1) < 1e-3 and lookalikes.has_the_shape_of_a_beam(values)
+
+
 def read_weights(
     path: str | os.PathLike[str],
     *,
     column: str | int | Sequence[str | int] | None = None,
+    ell_column: str | int | Sequence[str | int] | None = None,
     fields: str | Sequence[str] | None = None,
     hdu: str | int | None = None,
     interpolate: bool = False,
     lmax: int | None = None,
+    normalize: bool = False,
 ) -> xr.DataArray:
     """Read a table of β_ℓ or of a beam, as it stands.
 
@@ -127,8 +148,10 @@ def read_weights(
         named as a beam or a weight.
     fields : str or list of str, optional
         As in `read_spectrum`, but a file of one column serves any field.
-    hdu, interpolate, lmax
+    ell_column, hdu, interpolate, lmax
         As in `read_spectrum`.
+    normalize : bool
+        Divide by the first value that is not zero, as for a beam in steradians.
 
     Returns
     -------
@@ -142,16 +165,25 @@ def read_weights(
     >>> beam["ell"].values, beam.values
     (array([2, 3, 4]), array([1. , 0.9, 0.8]))
     """
-    sheet = Sheet.read(path, hdu)
+    sheet = Sheet.read(path, hdu, ell_column)
 
     def read(name: Column) -> xr.DataArray:
-        return _weights(series_of(sheet, name, lmax, weights=True), interpolate, lmax)
+        series = series_of(sheet, name, lmax, weights=True)
+        weights = _weights(series, interpolate, lmax, normalize)
+        if column is None and symbols_in(sheet.table.names[series.column]):
+            weights.encoding[lookalikes.TITLED_AS_SPECTRUM] = True
+        return weights
 
     return for_fields(sheet, read, fields, column, strict=False)
 
 
-def _weights(series: Series, interpolate: bool, lmax: int | None) -> xr.DataArray:
+def _weights(series: Series, interpolate: bool, lmax: int | None, normalize: bool) -> xr.DataArray:
     ell, values, note = _every_degree(series, interpolate, lmax)
+    if normalize:
+        if not values.any():
+            raise DasksparseError(f"{series.source} is all zeros. Choose another column.")
+        first = values[np.flatnonzero(values)[0]]
+        values, note = values / first, f"{note}, divided by {first:.6g}"
     coords = {"ell": ("ell", ell, {"long_name": "degree ℓ"})}
     return xr.DataArray(values, coords, ("ell",), "weights", {"source": series.source + note})
 
@@ -160,8 +192,10 @@ def _every_degree(
     series: Series, interpolate: bool, lmax: int | None
 ) -> tuple[np.ndarray, np.ndarray, str]:
     """Whole degrees from the first to the last, their values, and a note if any were filled in."""
-    if series.column in series.roles.edges:
-        raise column_error(series.table, series.roles, series.column, "holds edges of bins")
+    if not series.has_ell and lmax is not None:
+        table, counted = series.table, Option("ell_column", "from:0")
+        pixels = table.numbers(series.column)
+        lookalikes.check_not_a_map(table.path, pixels, lmax, "say so with ", counted)
     given = series.ell
     ell = np.arange(np.ceil(given[0]), np.floor(given[-1]) + 1).astype(np.int64)
     if lmax is not None and given[0] > lmax:
@@ -171,7 +205,12 @@ def _every_degree(
     ell = ell if lmax is None else ell[ell <= lmax]
     if ell.size and np.array_equal(ell, given[given <= (MAX_LMAX if lmax is None else lmax)]):
         return ell, series.values[: ell.size], ""
-    if not interpolate or not ell.size:
+    if not ell.size:
+        raise DasksparseError(
+            f"{series.table.path} starts at ℓ = {given[0]:g}, and its rows span no whole degree. "
+            "Give a table with more rows."
+        )
+    if not interpolate:
         raise DasksparseError(
             f"{series.table.path} {_gap(given)}. Give a table with every degree up to lmax, or ask "
             f"for linear interpolation with ",

@@ -9,6 +9,7 @@ import xarray as xr
 
 from dasksparse import model, variables
 from dasksparse.errors import DasksparseError
+from dasksparse.formats.conventions import listed
 from dasksparse.graph.chunking import chunked
 from dasksparse.model import CHOICES, Labels
 
@@ -76,8 +77,8 @@ def selected(name: str, value: _Labelled, dim: Hashable, wanted: xr.Variable) ->
     places = have.get_indexer(np.ravel(wanted.values)) if have.is_unique else np.array(-1)
     if (places < 0).any():
         raise DasksparseError(
-            f"{name} is labelled {list(have[:8])} along {dim!r}, but the data {wanted.values}. "
-            "Give one value for each."
+            f"{name} is labelled {listed(list(have))} along {dim!r}, but the data "
+            f"{listed(list(np.ravel(wanted.values)))}. Give one value for each."
         )
     return value.isel({dim: xr.Variable(wanted.dims, places.reshape(wanted.shape))})
 

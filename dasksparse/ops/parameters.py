@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dasksparse import checks, model, quantities
-from dasksparse.errors import DasksparseError, warn
+from dasksparse import checks, lookalikes, model, quantities
+from dasksparse.errors import DasksparseError, brief, warn
+from dasksparse.formats.conventions import CELL_DIMS, key
 from dasksparse.graph.arguments import pick
 from dasksparse.graph.blocks import apply
 from dasksparse.graph.chunking import chunked
@@ -45,6 +46,18 @@ def spectrum(name: str, value: Any, lmax: int, *, signed: bool = False) -> xr.Da
     return per_degree(name, cl, lmax, signed=signed)
 
 
+def beam(value: Any, lmax: int) -> xr.DataArray:
+    """As `per_degree`, for b_ℓ. All its degrees count as evidence, also those above lmax."""
+    whole = _as_labelled("The beam", value, lmax)
+    window = per_degree("The beam", whole, lmax, signed=True)
+    if whole.chunks is None:
+        whole = whole.transpose(..., "ell") if "ell" in whole.dims else window
+        whole = whole.sortby("ell") if "ell" in whole.coords else whole
+        titled = bool(getattr(value, "encoding", {}).get(lookalikes.TITLED_AS_SPECTRUM))
+        lookalikes.check_beam(whole.values, titled_as_spectrum=titled)
+    return window
+
+
 def _as_labelled(name: str, value: Any, lmax: int) -> xr.DataArray:
     """Real values, which run along `ell` unless all degrees share them."""
     if callable(value):
@@ -53,7 +66,13 @@ def _as_labelled(name: str, value: Any, lmax: int) -> xr.DataArray:
     value = quantities.converted(name, value)
     if not isinstance(value, xr.DataArray):
         value = _from_bare(name, value)
-    if set(value.dims) & {"m", "cells"} or value.dtype.kind not in "fiu":
+        if "ell" not in value.coords:
+            lookalikes.check_not_a_map(name, value.values, lmax, "cut them at lmax")
+    if (
+        "m" in value.dims
+        or any(key(d) in CELL_DIMS for d in value.dims)
+        or value.dtype.kind not in "fiu"
+    ):
         raise DasksparseError(
             f"{name} must be real values along 'ell', not {model.describe(value)}."
         )
@@ -76,7 +95,7 @@ def _from_bare(name: str, value: Any) -> xr.DataArray:
             raise TypeError
         numbers = np.ma.filled(np.ma.asarray(value, np.float64), np.nan)
     except (TypeError, ValueError):
-        raise DasksparseError(f"{name} must be real numbers, not {value!r}.") from None
+        raise DasksparseError(f"{name} must be real numbers, not {brief(value)}.") from None
     if numbers.ndim > 1:
         raise DasksparseError(
             f"{name} has shape {numbers.shape}. Give one value for each degree or, for several "

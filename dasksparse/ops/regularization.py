@@ -8,7 +8,7 @@ import xarray as xr
 
 from dasksparse import checks, model, quantities, variables
 from dasksparse.aliases import Numbers, PerDegree
-from dasksparse.errors import DasksparseError, warn
+from dasksparse.errors import DasksparseError, brief, warn
 from dasksparse.graph.arguments import alm_blocks
 from dasksparse.graph.blocks import apply, entry, merged, scale_degrees
 from dasksparse.graph.passes import second_pass
@@ -158,7 +158,7 @@ def _target(rule: str, value: Any, lmax: int, labels: Labels) -> xr.DataArray:
     high = 1 if rule == "sparsity" else np.inf
     target = parameters.per_field(rule, value, "lam" if rule == "lam" else "target", high)
     if rule == "degrees" and target.chunks is None and (target % 1).any():
-        raise DasksparseError(f"degrees must be a whole number, not {value!r}.")
+        raise DasksparseError(f"degrees must be a whole number, not {brief(value)}.")
     return target
 
 

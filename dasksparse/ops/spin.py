@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from dasksparse.errors import DasksparseError, Option, Part
+from dasksparse.formats.conventions import listed
 from dasksparse.graph.chunking import picked
 from dasksparse.model import Labels
 
@@ -73,7 +74,7 @@ def renamed(labels: Labels, names: Mapping[str, str]) -> Labels:
     new = [names.get(name, old) for name, old in zip(have, coords["field"].values, strict=True)]
     if len({names.get(name, name) for name in have}) < len(have):
         raise DasksparseError(
-            f"The fields {', '.join(have)} would become {', '.join(map(str, new))}, where a name "
+            f"The fields {listed(have)} would become {listed(new)}, where a name "
             "comes twice. Select or rename the fields."
         )
     return replace(labels, coords=coords | {"field": xr.Variable("field", new)})

@@ -10,7 +10,7 @@ import xarray as xr
 
 from dasksparse import checks, quantities
 from dasksparse.aliases import Numbers
-from dasksparse.errors import DasksparseError, warn
+from dasksparse.errors import DasksparseError, brief, warn
 from dasksparse.graph import blocks, out_of_core, sizing
 from dasksparse.graph.arguments import alm_blocks, pick
 from dasksparse.graph.blocks import apply
@@ -155,7 +155,7 @@ def _in_bands(variable: xr.Variable, labels: Labels, bands: Any) -> tuple[xr.Var
         edges = np.array([checks.integer("A band edge", edge, 0, size) for edge in bands])
     if edges.size < 2 or (np.diff(edges) <= 0).any() or "band" in labels.dims:
         raise DasksparseError(
-            f"bands must be a width, or two or more increasing edges, not {bands!r}, and the "
+            f"bands must be a width, or two or more increasing edges, not {brief(bands)}, and the "
             "coefficients must not have a `band` dimension already."
         )
     ell = np.arange(size)
@@ -288,7 +288,9 @@ def _angles(name: str, values: Any, units: str) -> np.ndarray:
     except (TypeError, ValueError):
         angles = np.array(np.nan)
     if angles.ndim > 1 or not angles.size or not np.isfinite(angles).all():
-        raise DasksparseError(f"{name} must be finite numbers, in a flat list, not {values!r}.")
+        raise DasksparseError(
+            f"{name} must be finite numbers, in a flat list, not {brief(values)}."
+        )
     return angles
 
 
@@ -315,6 +317,8 @@ def _points(first: Any, second: Any, lonlat: bool) -> tuple[np.ndarray, np.ndarr
         raise DasksparseError(f"The two coordinates have {first.size} and {second.size} values.")
     theta, phi = (np.radians(90 - second), np.radians(first)) if lonlat else (first, second)
     if theta.min() < 0 or theta.max() > np.pi:
+        if lonlat:
+            raise DasksparseError("Latitudes run from −90 to 90. Give the longitude first.")
         raise DasksparseError(
             "Colatitudes run from 0 to π. For longitude and latitude (−90 to 90) in degrees, "
             "pass lonlat=True."

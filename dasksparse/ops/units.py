@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 
 from dasksparse import quantities
-from dasksparse.errors import DasksparseError
+from dasksparse.errors import DasksparseError, brief
 from dasksparse.graph.arguments import alm_blocks, map_blocks, pick
 from dasksparse.graph.blocks import apply
 from dasksparse.kernels.transforms import healpix
@@ -51,7 +51,7 @@ def convert_units(obj: xr.DataArray, units: str) -> xr.DataArray:
 
 def _factor(old: str | None, new: str) -> float:
     if not isinstance(new, str):
-        raise DasksparseError(f"units must be text, such as 'uK', not {new!r}.")
+        raise DasksparseError(f"units must be text, such as 'uK', not {brief(new)}.")
     if not old:
         raise DasksparseError(
             "The field does not state its units. State them with assign_attrs(units=...)."

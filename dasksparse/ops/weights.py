@@ -11,7 +11,7 @@ import xarray as xr
 
 from dasksparse import quantities
 from dasksparse.aliases import ByDegree, Norms, PerDegree
-from dasksparse.errors import DasksparseError
+from dasksparse.errors import DasksparseError, brief
 from dasksparse.graph.blocks import apply
 from dasksparse.kernels.shrinkage.shrink import modes
 from dasksparse.ops import parameters
@@ -60,7 +60,7 @@ def power_law(exponent: float) -> Callable[[Any], np.ndarray]:
 
 def _checked(exponent: Any) -> float:
     if not isinstance(exponent, numbers.Real) or not math.isfinite(exponent):
-        raise DasksparseError(f"The exponent must be a finite number, not {exponent!r}.")
+        raise DasksparseError(f"The exponent must be a finite number, not {brief(exponent)}.")
     return float(exponent)
 
 

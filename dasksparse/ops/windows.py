@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 import numpy as np
 import xarray as xr
 
-from dasksparse import checks, model, quantities
+from dasksparse import checks, lookalikes, model, quantities
 from dasksparse.aliases import Beam
 from dasksparse.errors import DasksparseError, Option, warn
 from dasksparse.graph.blocks import apply
@@ -93,7 +93,8 @@ def transfer(beam: Any, lmax: int, labels: Labels | None = None) -> xr.DataArray
 
     A list of beams is their product. A list of numbers is one beam, from ℓ = 0.
     """
-    if isinstance(beam, list | tuple) and any(callable(b) or np.ndim(b) for b in beam):
+    if isinstance(beam, list | tuple) and any(map(_is_a_beam, beam)):
+        lookalikes.check_factors(beam)
         return _product([transfer(each, lmax, labels) for each in beam])
     if isinstance(beam, GaussianBeam):
         _warn_if_radians(beam, lmax)
@@ -103,7 +104,12 @@ def transfer(beam: Any, lmax: int, labels: Labels | None = None) -> xr.DataArray
         raise DasksparseError(
             "beam takes b_ℓ. For a Gaussian beam, pass gaussian_beam(fwhm_arcmin)."
         )
-    return parameters.per_degree("The beam", beam, lmax, signed=True)
+    return parameters.beam(beam, lmax)
+
+
+def _is_a_beam(entry: Any) -> bool:
+    """Whether an entry of a list is a whole beam, and not the value at one degree."""
+    return callable(entry) or isinstance(entry, list | tuple) or np.ndim(entry) > 0
 
 
 def factor(

@@ -8,7 +8,8 @@ import numpy as np
 import xarray as xr
 
 from dasksparse import checks, model
-from dasksparse.errors import DasksparseError
+from dasksparse.errors import DasksparseError, brief
+from dasksparse.formats.conventions import listed
 from dasksparse.graph.arguments import alm_blocks, pick
 from dasksparse.model import Labels
 from dasksparse.ops import spin
@@ -68,7 +69,7 @@ class View:
     def __post_init__(self) -> None:
         checks.choice("flip", self.flip, ["astro", "geo"])
         if not isinstance(self.graticule, bool | np.bool_):
-            raise DasksparseError(f"graticule must be True or False, not {self.graticule!r}.")
+            raise DasksparseError(f"graticule must be True or False, not {brief(self.graticule)}.")
 
     def apply(self, ax: "Axes") -> None:
         if self.graticule:
@@ -247,8 +248,8 @@ def _entry(alm: xr.DataArray, labels: dict[Any, Any]) -> xr.DataArray:
     for dim, label in labels.items():
         if label not in alm[dim].values:
             raise NoFigureError(
-                f"The map is {dim} {label!r}, and the fit has only {alm[dim].values}. Give the "
-                "map that was regularized."
+                f"The map is {dim} {label!r}, and the fit has only "
+                f"{listed(list(alm[dim].values))}. Give the map that was regularized."
             )
     return alm.sel(labels)
 

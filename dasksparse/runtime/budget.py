@@ -12,7 +12,7 @@ import dask
 from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
 
-from dasksparse.errors import DasksparseError
+from dasksparse.errors import DasksparseError, brief
 from dasksparse.runtime.machine import machine_memory
 
 # An idle process that has imported the libraries, with room for a graph.
@@ -78,7 +78,7 @@ def parse_memory(memory: int | str) -> int:
     except (ValueError, TypeError, OverflowError):
         size = 0
     if size <= 0:
-        raise DasksparseError(f"memory must be a size such as 500MB or 4GB, not {memory!r}.")
+        raise DasksparseError(f"memory must be a size such as 500MB or 4GB, not {brief(memory)}.")
     return size
 
 

@@ -13,7 +13,7 @@ from typing import Any
 import google_crc32c
 import numpy as np
 
-from dasksparse.errors import DasksparseError
+from dasksparse.errors import DasksparseError, brief
 
 # Held while NumPy parses a .npy header, which it does with `ast`. In Python 3.11.7 that fails at
 # random if two threads do it at once: github.com/python/cpython/issues/106905.
@@ -31,7 +31,7 @@ def is_url(location: str) -> bool:
 def resolve(location: Any) -> str:
     """An absolute path or a URL, which means the same on every worker."""
     if not isinstance(location, str | os.PathLike) or not os.fspath(location):
-        raise DasksparseError(f"Expected a path or a URL, not {location!r}.")
+        raise DasksparseError(f"Expected a path or a URL, not {brief(location)}.")
     text = str(os.fspath(location)).removeprefix("file://").removeprefix("local://")
     return text.rstrip("/") if is_url(text) else os.path.realpath(os.path.expanduser(text))
 

@@ -8,6 +8,7 @@ import xarray as xr
 
 from dasksparse import quantities
 from dasksparse.errors import DasksparseError
+from dasksparse.formats.conventions import listed
 from dasksparse.graph.blocks import PART, apply, spans_of, split_tiles, tile_chunks
 from dasksparse.graph.chunking import chunked
 from dasksparse.kernels.random_fields import covariances
@@ -55,7 +56,7 @@ def _matrix(name: str, cl: xr.DataArray, lmax: int) -> xr.DataArray:
         values = matching.selected(name, values, second, wanted)
     names = next((cl[dim].values for dim in (first, second) if dim in cl.coords), None)
     if names is not None and len(set(names)) < size:
-        raise DasksparseError(f"{name} has the fields {names}. Name each once.")
+        raise DasksparseError(f"{name} has the fields {listed(list(names))}. Name each once.")
     matrix = values.transpose("ell", first, second).values
     covariances.check(name, matrix, range(size) if names is None else names.tolist())
     coords = {key: ("field", c.values) for key, c in cl.coords.items() if c.dims == (first,)}

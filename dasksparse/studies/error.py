@@ -125,7 +125,8 @@ def _grid(lam: Any, source: Source, rule: _Rule, epsilon: float | None) -> np.nd
     if lam is not None:
         values = frontiers.grid("lam", lam)
         if np.unique(values).size < values.size:
-            raise DasksparseError(f"lam repeats a value in {values}. Give each once.")
+            twice = np.sort(values)[np.diff(np.sort(values)).argmin()]
+            raise DasksparseError(f"lam repeats a value, {twice:g}. Give each once.")
         return values
     if epsilon is None or not isinstance(source.fields, Gaussian):
         raise DasksparseError("An error study needs lam, one or more values of λ.")

@@ -35,12 +35,12 @@ def test_beams_multiply_and_deconvolve_undoes_them(command):
 
 
 @pytest.mark.filterwarnings("default::dasksparse.DasksparseWarning")
-@pytest.mark.parametrize(("title", "size"), [("Cl", 1e-9), ("TT", 5000)])
+@pytest.mark.parametrize(("title", "size"), [("Cl", 1), ("TT", 5000)])
 def test_a_spectrum_in_place_of_a_beam_gives_a_warning(title, size, capsys):
     np.savetxt("cl.txt", np.c_[0:33, size * TABLE], header=f"ell {title}")
     for extra in ("", f"--beam-column {title}"):
         assert run(f"analyze sky.fits a.fits --overwrite --beam cl.txt {extra}".split()) == 0
-        assert ("looks like a spectrum" in capsys.readouterr().err) == (not extra)
+        assert ("looks like a spectrum" in capsys.readouterr().err) == (size > 1 or not extra)
 
 
 def test_smooth_gives_a_map_for_a_map(command):

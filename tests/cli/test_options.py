@@ -28,13 +28,20 @@ TRIALS = {
     "--bands": "--bands 2",
     "--beam": "--beam beam.txt",
     "--beam-column": "--beam beam.txt | --beam-column E",
+    "--beam-ell-column": "--beam tables.fits | --beam-ell-column DOWN",
+    "--beam-hdu": "--beam tables.fits | --beam-hdu 2",
+    "--beam-normalize": "--beam beam.txt | --beam-normalize",
     "--beta": "--beta power:1",
+    "--beta-column": "--beta tables.fits | --beta-column 1",
+    "--beta-ell-column": "--beta tables.fits | --beta-ell-column DOWN",
+    "--beta-hdu": "--beta tables.fits | --beta-hdu 2",
     "--blank": "{holes} | --blank zero",
     "--column": "--column {column}",
     "--deconvolve": "--fwhm 600 | --deconvolve",
     "--degrees": "--degrees 2 | --degrees 3",
     "--distribution": "--distribution lognormal",
     "--dtype": "--dtype float32",
+    "--ell-column": "--ell-column from:1",
     "--epsilon": "--epsilon 0.5",
     "--extend": "--extend curve.zarr",
     "--first": "--first 3",
@@ -56,6 +63,10 @@ TRIALS = {
     "--method": "--method garrote",
     "--noise": "--noise noise.txt",
     "--noise-column": "--noise noise.txt | --noise-column EE",
+    "--noise-ell-column": "--noise tables.fits | --noise-ell-column DOWN",
+    "--noise-hdu": "--noise tables.fits | --noise-hdu 2",
+    "--noise-kind": "--noise bare.txt | --noise-kind dl",
+    "--null-ell-column": "--null-ell-column from:1",
     "--null-column": "--null-column EE",
     "--null-hdu": "--null-hdu 2",
     "--null-ordering": "--null-ordering NESTED",
@@ -92,7 +103,7 @@ BAD_VALUES = {
     "--workers": "--workers 0",
 }
 TESTED_APART = {"--json", "--overwrite", "--dry-run"}
-RULES = ("--sigma", "--kappa", "--sparsity", "--degrees", "--noise", "--noise-column")
+RULES = ("--sigma", "--kappa", "--sparsity", "--degrees", "--noise")
 
 MAP = "sky.fits --ordering RING"
 SPECTRUM = "cl.fits --kind cl --lmax 4 --seed 1"
@@ -198,6 +209,10 @@ def write_inputs():
     np.savetxt(
         "noise.txt", np.c_[0:9, np.ones((9, 3)) * [0.1, 0.2, 0.3]], header="ell Cl_TT Cl_EE Cl_BB"
     )
+    np.savetxt("bare.txt", np.c_[0:9, np.full(9, 0.1)])
+    ell, names = np.arange(9), ["ell", "Cl", "OTHER", "DOWN"]
+    columns = [[ell, 1 - ell / scale, 0.9 - ell / 99, ell[::-1]] for scale in (20, 30)]
+    write_tables("tables.fits", *(Table(each, names=names) for each in columns))
     np.savetxt("beam.txt", np.c_[0:9, np.ones((9, 3)) * [0.9, 0.8, 0.7]], header="ell T E B")
     maps = dsp.as_map(
         truth.noise_map(2, lead=(52, 2)), ordering="RING", dims=["realization", "field"]
@@ -283,14 +298,16 @@ def test_an_option_acts_or_is_refused(name, kind, outcome):
         line = f"{name} {arguments}" + " --interpolate" * (
             (name, kind) == ("info", "spectrum") and flag != "--interpolate"
         )
-        if name == "regularize" and flag in RULES:
+        if name == "regularize" and flag.startswith(RULES):
             line = line.removesuffix("--lam 0.1")
         if flag == "--statistics":
             line = line.replace("--statistics alignment", "")
             seen[line.strip()] = outcome(f"{line} --statistics alignment")
         before, _, trial = TRIALS[flag].format(**words).rpartition("|")
         status, result = outcome(f"{line} {before} {trial}")
-        if flag in refused.split():
+        owner = "--" + flag.split("-")[2]
+        is_idle = owner in ("--noise", "--beam") and owner in refused.split()
+        if flag in refused.split() or is_idle or (flag == "--ell-column" and kind != "spectrum"):
             if status != 2 or flag[2:].partition("-")[0] not in result:
                 wrong[flag] = f"is not refused by name: {result if status else ''}"
             continue

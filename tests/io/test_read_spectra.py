@@ -271,7 +271,7 @@ def test_camb_units_need_the_default_scale(text, header, plateau, units):
         ("ell\n2\n3\n", {}, "no column of values"),
         ("ell l^2Cl\n2 1\n", {}, "neither"),
         ("# L TT EE TE PP TP\n2 900 1 1 1 1\n", {"column": "PP"}, "lenspotentialCls"),
-        ("1 " * 300 + "\n", {"kind": "cl"}, "transpose"),
+        (("1 " * 300 + "\n") * 20, {"kind": "cl"}, "limit is 256 columns"),
         ("", {}, "empty"),
         ("ell Cl\n", {}, "no rows of numbers"),
         (b"PK\x03\x04rest", {}, "xlsx"),

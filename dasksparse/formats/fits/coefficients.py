@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dasksparse.errors import DasksparseError
+from dasksparse.errors import DasksparseError, brief
 from dasksparse.formats import conventions as names
 from dasksparse.formats import geodesy
 from dasksparse.formats.binary import Column, File, read_columns, slabs
@@ -41,7 +41,7 @@ def fits_alm(file: File, choice: Any) -> Fields:
     chosen = [choose_hdu(hdus, "alm", numbers.get(names.key(c), c)) for c in choices]
     labels = [fields[hdu.number] for hdu, _ in chosen]
     if not labels or len(set(labels)) < len(labels):
-        raise DasksparseError(names.HDU, f" must name each HDU once, not {choice!r}.")
+        raise DasksparseError(names.HDU, f" must name each HDU once, not {brief(choice)}.")
     readers = [_reader(hdu) for hdu, _ in chosen]
     if len({reader.lmax for reader in readers}) > 1:
         raise DasksparseError(

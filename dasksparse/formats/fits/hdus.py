@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from dasksparse.errors import DasksparseError
+from dasksparse.errors import DasksparseError, brief
 from dasksparse.formats import conventions as names
 from dasksparse.formats.binary import Column, File, read_columns
 from dasksparse.formats.conventions import key, listed, shown
@@ -142,7 +142,7 @@ def choose_hdu(hdus: Sequence[Hdu], kind: str, choice: Any) -> tuple[Hdu, str]:
     if len(found) == 1:
         cause = f"{found[0].where} holds {KINDS.get(str(found[0].kind), 'no table of numbers')}"
     else:
-        cause = f"{path} has {'more than one' if found else 'no'} HDU {choice!r}"
+        cause = f"{path} has {'more than one' if found else 'no'} HDU {brief(choice)}"
     options = listed([hdu.title for hdu in fitting])
     raise DasksparseError(
         f"{cause}. For {KINDS[kind]}, choose from {options} with ", names.HDU, "."

@@ -13,8 +13,9 @@ from dasksparse.model import MAX_LMAX
 
 _MAX_BYTES = 32_000_000
 MAX_COLUMNS = 256
+# With more columns than this, rows are as likely to be spectra as degrees.
+FEW_COLUMNS = 12
 _MAX_LINES = 4 * MAX_LMAX
-_MAX_LINE_LENGTH = 50 * MAX_COLUMNS
 COMMENT = re.compile(r"""\s*"?(#(?!N/A|[A-Z/0]+[!?])|%|!|//)""")
 
 _MARKS = (
@@ -119,17 +120,7 @@ def read_lines(file: File) -> list[str]:
             f"{file.path} has more than {_MAX_LINES:,} lines, too many for a table by degree. "
             "If it is a map, save it as FITS or .npy."
         )
-    lines = re.split(r"\r?\r?\n|\r", text)
-    if max(map(len, lines), default=0) > _MAX_LINE_LENGTH:
-        raise too_wide(file)
-    return lines
-
-
-def too_wide(file: File) -> DasksparseError:
-    return DasksparseError(
-        f"{file.path} has very long lines, and the limit is {MAX_COLUMNS} columns. A table needs "
-        "one row for each degree: transpose it."
-    )
+    return re.split(r"\r?\r?\n|\r", text)
 
 
 def split_cells(line: str, delimiter: str | None) -> list[str]:
@@ -137,5 +128,8 @@ def split_cells(line: str, delimiter: str | None) -> list[str]:
         return line.split()
     if delimiter is None:
         line = line.replace("\t", " ").strip()
-    cells = next(csv.reader([line], delimiter=delimiter or " ", skipinitialspace=True), [])
+    try:
+        cells = next(csv.reader([line], delimiter=delimiter or " ", skipinitialspace=True), [])
+    except csv.Error:  # A cell is far too long for a number.
+        return [line]
     return [cell.strip().removeprefix("=").strip('"').strip() for cell in cells]

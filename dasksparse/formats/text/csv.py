@@ -1,5 +1,8 @@
 """Small results as CSV."""
 
+import csv
+import re
+import unicodedata
 from collections import Counter
 from collections.abc import Callable
 from typing import Any
@@ -19,6 +22,8 @@ from dasksparse.runtime.worker_checks import UnseenError
 from dasksparse.store.writer import outputs_of
 
 _INTERNAL = [*model.ORDERING_MARKS, "recipe_id", "witness"]
+# Some readers end a cell or a row at these, yet pandas does not quote them.
+_SEPARATOR = re.compile("[;\\x00-\\x1f\\x85\\u2028\\u2029]")
 
 
 def is_csv(path: Any) -> bool:
@@ -114,12 +119,20 @@ def _frames(result: xr.Dataset) -> list[Any]:
 
 
 def _text(frame: Any, header: bool) -> str:
+    texts = list(frame.columns)
     for title in frame.select_dtypes(exclude=["number", "bool"]):
         frame[title] = frame[title].map(_as_text)
-    return frame.rename(columns=_as_text).to_csv(index=False, header=header)
+        texts += list(frame[title])
+    splits = any(isinstance(text, str) and _SEPARATOR.search(text) for text in texts)
+    quoting = csv.QUOTE_NONNUMERIC if splits else csv.QUOTE_MINIMAL
+    return frame.rename(columns=_as_text).to_csv(index=False, header=header, quoting=quoting)
 
 
 def _as_text(value: Any) -> Any:
     """Keep a spreadsheet from reading a label as a formula."""
-    formula = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
-    return f"'{value}" if formula else value
+    if isinstance(value, bytes):
+        value = value.decode(errors="replace")
+    if not isinstance(value, str):
+        return value
+    visible = "".join(filter(str.isprintable, unicodedata.normalize("NFKC", value)))
+    return f"'{value}" if visible.lstrip().startswith(("=", "+", "-", "@")) else value

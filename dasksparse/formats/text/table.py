@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import zip_longest
 
 import numpy as np
@@ -11,7 +11,7 @@ import numpy as np
 from dasksparse.errors import DasksparseError
 from dasksparse.formats import geodesy
 from dasksparse.formats.binary import File
-from dasksparse.formats.conventions import is_degree, shown
+from dasksparse.formats.conventions import is_degree, listed, shown
 from dasksparse.formats.text.cells import (
     COMMENT,
     MAX_COLUMNS,
@@ -21,10 +21,12 @@ from dasksparse.formats.text.cells import (
     read_lines,
     split_cells,
     to_number,
-    too_wide,
 )
 from dasksparse.formats.text.header import MAX_TITLE_LINES, read_header
+from dasksparse.formats.text.orientation import transposed
 from dasksparse.model import MAX_LMAX
+
+_MAX_LINE_LENGTH = 50 * MAX_COLUMNS
 
 
 @dataclass(frozen=True)
@@ -39,13 +41,33 @@ class Table:
     lines: Sequence[int] = ()  # The line of each row, in a text file.
     decimal: str = "."
     open_ended: bool = False  # The last line has no line break, so it may have been cut.
+    across: bool = False  # In the file, the degrees run along the lines.
 
     def place(self, row: int) -> str:
+        if self.across:
+            return f"entry {row + 1} along the lines of {self.path}"
         what = f"line {self.lines[row]}" if self.lines else f"row {row + 1}"
         return f"{what} of {self.path}"
 
     def title(self, column: int) -> str:
-        return f"column {shown(self.names[column]) or f'{column + 1} from the left'}"
+        """Return words for a column. They have no plain number, since options count from 0."""
+        if self.names[column]:
+            return f"column {shown(self.names[column])}"
+        place = column + 1
+        ending = (
+            "th" if place // 10 % 10 == 1 else {1: "st", 2: "nd", 3: "rd"}.get(place % 10, "th")
+        )
+        return f"the {place}{ending} column"
+
+    def preview(self, columns: Sequence[int]) -> str:
+        """Return these columns as a message shows them: numbered, with their first values."""
+        entries = []
+        for number, column in enumerate(columns):
+            cells = self.columns[column][:2]
+            values = (to_number(x, self.decimal) if isinstance(x, str) else x for x in cells)
+            name = f"{number} {shown(self.names[column], 24)}".strip()
+            entries.append(f"{name} ({', '.join(f'{x:.5g}' for x in values)}, …)")
+        return listed(entries, 16)
 
     def numbers(self, column: int) -> np.ndarray:
         """A column as float64, with NaN for each cell that is not a number."""
@@ -72,8 +94,29 @@ def read_text(file: File) -> Table:
     geodesy.check_not_coefficients(file)
     lines = read_lines(file)
     content = [(n, line) for n, line in enumerate(lines, 1) if not _is_blank(line)]
-    live = [(n, re.sub(r"\s#\s.*", "", line)) for n, line in content if not COMMENT.match(line)]
-    delimiter = _delimiter([line for _, line in live])
+    live = _without_comments(content)
+    delimiter = _delimiter([line[:_MAX_LINE_LENGTH] for _, line in live[-100:]])
+    ends_open = bool(live) and live[-1][0] == len(lines) and not lines[-1][-1].isspace()
+    if not (turned := transposed([line for _, line in live], delimiter)):
+        return _table(file, content, delimiter, len(lines) if ends_open else None)
+    start, delimiter = live[turned[0]][0], ";" if delimiter == ";" else "\t"
+    content = [(n, line) for n, line in content if n < start]
+    content += enumerate(map(delimiter.join, turned[1]), start)
+    table = _table(file, content, delimiter, content[-1][0] if ends_open else None)
+    return replace(table, across=True)
+
+
+def _without_comments(content: Sequence[tuple[int, str]]) -> list[tuple[int, str]]:
+    return [(n, re.sub(r"\s#\s.*", "", line)) for n, line in content if not COMMENT.match(line)]
+
+
+def _table(
+    file: File, content: Sequence[tuple[int, str]], delimiter: str | None, open_line: int | None
+) -> Table:
+    """Return the table in these numbered lines. No line break follows `open_line`."""
+    if any(len(line) > _MAX_LINE_LENGTH for _, line in content):
+        raise _too_wide(file)
+    live = _without_comments(content)
     first = _first_row(file, [line for _, line in live[:MAX_TITLE_LINES]], delimiter)
     numbers, cells = zip(*_body(file, live[first:], delimiter), strict=True)
     above = [line for n, line in content if n < numbers[0]]
@@ -90,7 +133,15 @@ def read_text(file: File) -> Table:
         unicodedata.normalize("NFKC", "\n".join(above)),
         numbers,
         decimal_mark(file, numbers, cells, delimiter),
-        numbers[-1] == len(lines) and not lines[-1][-1].isspace(),
+        numbers[-1] == open_line,
+    )
+
+
+def _too_wide(file: File) -> DasksparseError:
+    return DasksparseError(
+        f"{file.path} has very long lines, and the limit is {MAX_COLUMNS} columns. Save only ℓ and "
+        "the values that you need, as columns or as lines of equal length. If it is a map, save it "
+        "as FITS or .npy."
     )
 
 
@@ -182,7 +233,7 @@ def _body(
     rows = rows[:end]
     width = len(rows[0][1])
     if width > MAX_COLUMNS:
-        raise too_wide(file)
+        raise _too_wide(file)
     filled = max((i + 1 for i, cell in enumerate(rows[0][1]) if cell), default=0)
     for number, cells in rows:
         if any(cells[width:]) or len(cells) < (filled if delimiter else width):

@@ -56,7 +56,12 @@ def is_companion(name: str) -> bool:
 
 def names_values(name: str) -> bool:
     """Whether this is the name of a spectrum or a weight, and so not of ℓ."""
-    return bool(spectrum_of(name) or symbols_in(name) or _WEIGHT.fullmatch(key(name)))
+    return bool(spectrum_of(name) or symbols_in(name) or is_weight(name))
+
+
+def is_weight(name: str) -> bool:
+    """Whether this is the name of a beam or a weight."""
+    return _WEIGHT.fullmatch(key(name)) is not None
 
 
 def rank(name: str, *, weights: bool) -> tuple[bool, ...]:

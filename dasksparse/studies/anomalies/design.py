@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dasksparse import checks
-from dasksparse.errors import DasksparseError, Option
+from dasksparse.errors import DasksparseError, Option, brief
 from dasksparse.formats.conventions import frame_of
 from dasksparse.kernels.anomalies import discs, large_angle
 from dasksparse.kernels.anomalies.measurement import DIPOLE, Design, Statistic
@@ -82,7 +82,7 @@ def _statistic(entry: Any) -> Statistic:
     if not _is_users(entry) or not (isinstance(entry[0], str) and entry[0]):
         raise DasksparseError(
             "A statistic is a built-in name, or (name, function, tail) as in "
-            f"('peak', np.nanmax, 'high'), not {entry!r}."
+            f"('peak', np.nanmax, 'high'), not {brief(entry)}."
         )
     name, function, tail = entry
     if name in BUILT_IN:

@@ -9,8 +9,8 @@ import numpy as np
 import xarray as xr
 
 from dasksparse import checks, model, quantities
-from dasksparse.errors import DasksparseError, Option, warn
-from dasksparse.formats.conventions import frame_of
+from dasksparse.errors import DasksparseError, Option, brief, warn
+from dasksparse.formats.conventions import frame_of, listed
 from dasksparse.graph.arguments import map_blocks, pick
 from dasksparse.graph.blocks import apply, ones
 from dasksparse.graph.chunking import chunked
@@ -109,7 +109,7 @@ def _check_scalar(what: str, labels: Labels) -> None:
     if len(names) > 1 and {"Q", "U", "E", "B"} & set(names):
         owner = "null" if what == "null" else None
         raise DasksparseError(
-            f"An anomaly study is of one scalar field, but the {what} has {', '.join(names)}. "
+            f"An anomaly study is of one scalar field, but the {what} has {listed(names)}. "
             "Read just one, with ",
             Option("column", owner=owner),
             " or ",
@@ -216,7 +216,7 @@ class Treatment:
         if not isinstance(self.options, Mapping) or not set(self.options) <= set(allowed):
             raise DasksparseError(
                 f"{self.method.__name__} takes a dict with some of {', '.join(allowed)}, as in "
-                f"{{'lam': 10}}, not {self.options!r}."
+                f"{{'lam': 10}}, not {brief(self.options)}."
             )
         if self.fills_the_mask and "lam" not in self.options:
             raise DasksparseError("inpaint needs lam, as in inpaint={'lam': 10}.")

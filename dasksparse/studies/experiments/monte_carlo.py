@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from dasksparse.errors import DasksparseError
+from dasksparse.errors import DasksparseError, brief
 from dasksparse.graph.blocks import per_batch, with_loose_recipe
 from dasksparse.graph.chunking import digest as values_digest
 from dasksparse.graph.folds import Reduction, fold
@@ -201,7 +201,7 @@ def _chosen(option: str, names: Any, values: Values) -> list[str]:
     if unknown := [name for name in chosen if not isinstance(name, str) or name not in values]:
         raise DasksparseError(
             f"{option} takes names of the values that measure returns, which are "
-            f"{', '.join(values)}, and not {unknown[0]!r}."
+            f"{', '.join(values)}, and not {brief(unknown[0])}."
         )
     return chosen
 
