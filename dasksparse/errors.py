@@ -13,6 +13,7 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -85,24 +86,36 @@ def brief(value: object) -> str:
     return text if len(text) <= 200 and "\n" not in text else f"a long {type(value).__name__}"
 
 
+# The owner of each option that a warning may name, while another input than the main one is read.
+_OWNERS: ContextVar[dict[str, str] | None] = ContextVar("owners", default=None)
+
+
 @contextmanager
 def options_of(owner: str, *names: str) -> Iterator[None]:
-    """Make a refusal from inside name these options as those of `owner`."""
+    """Make a refusal or a warning from inside name these options as those of `owner`."""
+    token = _OWNERS.set((_OWNERS.get() or {}) | dict.fromkeys(names, owner))
     try:
         yield
     except DasksparseError as error:
-        error.parts = tuple(
-            replace(part, owner=part.owner or owner)
-            if isinstance(part, Option) and part.name in names
-            else part
-            for part in error.parts
-        )
+        error.parts = _with_owners(error.parts)
         raise
+    finally:
+        _OWNERS.reset(token)
+
+
+def _with_owners(parts: tuple[Part, ...]) -> tuple[Part, ...]:
+    owners = _OWNERS.get() or {}
+    return tuple(
+        replace(part, owner=part.owner or owners.get(part.name))
+        if isinstance(part, Option)
+        else part
+        for part in parts
+    )
 
 
 def warn(*parts: Part) -> None:
     """Warn at the user's own line or, from a task on a cluster, in the user's process."""
-    message = DasksparseWarning(*parts)
+    message = DasksparseWarning(*_with_owners(parts))
     if "distributed" in sys.modules:
         import distributed
 

@@ -12,8 +12,6 @@ import numpy as np
 from dasksparse.errors import DasksparseError, Option, Part, warn
 from dasksparse.model import MAX_LMAX, is_npix
 
-# A beam starts near 1, and a filter reaches it. Calibration moves neither by this factor.
-_BEAM_SLACK = 2
 # In the encoding of weights that were read by default from a column with a spectrum's name.
 TITLED_AS_SPECTRUM = "titled_as_spectrum"
 
@@ -42,13 +40,13 @@ def check_not_a_map(name: str, values: np.ndarray, lmax: int, *way_out: Part) ->
 
 
 def check_beam(values: np.ndarray, *, titled_as_spectrum: bool = False) -> None:
-    """Warn unless each b_ℓ in `values` (…, ell) starts near 1, or peaks there as a filter does."""
+    """Warn unless each b_ℓ in `values` (…, ell) starts near 1, or is a filter of about that size."""
     for beam in values.reshape(-1, values.shape[-1]):
         beam = beam[np.isfinite(beam)]
         if not beam.any():
             continue
         start, peak = beam[:3].max(), beam.max()
-        if not any(1 / _BEAM_SLACK <= level < _BEAM_SLACK for level in (start, peak)):
+        if not (0.5 < start < 2 or 0.1 < peak < 10):
             warn(
                 f"A beam is near 1 at low ℓ, but this one starts at {start:.4g} and peaks at "
                 f"{peak:.4g}, and so rescales the field. It looks like a spectrum, or a beam in "

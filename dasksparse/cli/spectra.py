@@ -62,7 +62,7 @@ def is_meant(given: Given) -> bool:
             return False
         source_series(given, 0)
     except DasksparseError:
-        return given.get("ell_column") is not None
+        return False
     return True
 
 

@@ -22,6 +22,8 @@ _FIRST_DEGREE = re.compile(
 )
 _RANGE = re.compile(r"(?<![\d.])([1-9][0-9]{0,4}) *(?:\.\.+|…|[-–:,]|to|through) *([0-9]{1,5})\b")
 _LAST_DEGREE = re.compile(r"\b(?:l|ell)_?max\s*[=:]?\s*([0-9]{1,5})\b", re.I)
+# A line just above the numbers, and no comment, that ends in one: perhaps a row that is spoilt.
+_SPOILT_ROW = re.compile(r"^[^#%!/\n]{0,12}(?<![\w.])[0-9]+[.,][0-9]+(?:e[-+]?[0-9]+)?\W*\Z", re.M)
 _LMAX_CARDS = ("LMAX", "MAX-LPOL")
 # After these words the rows may lack the first degrees, or hold what is left of them.
 _LOW_DEGREES = re.compile(
@@ -65,6 +67,7 @@ def _words_on_a_later_start(table: Table, column: int) -> str | None:
         said = next((each for each in ranges if int(each[2]) - int(each[1]) == rows - 1), None)
     if not said:
         said = None if _starts_empty(table, column) else _LOW_DEGREES.search(table.preamble)
+    said = said or _SPOILT_ROW.search(table.preamble)
     return f"'{shown(said[0].strip())}'" if said else None
 
 

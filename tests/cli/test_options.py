@@ -102,6 +102,11 @@ BAD_VALUES = {
     "--threads": "--threads 0",
     "--workers": "--workers 0",
 }
+# These go through the same code as --beam-column and the like, so a few quick commands try them.
+OF_TABLES = ("-ell-column", "-hdu", "-kind", "-normalize", "-column")
+RARE = {owner + end for owner in ("--beam", "--beta", "--noise") for end in OF_TABLES}
+RARE -= {"--beam-column", "--noise-column"}
+TRY_RARE = {("regularize", "alm"), ("simulate", "spectrum")}
 TESTED_APART = {"--json", "--overwrite", "--dry-run"}
 RULES = ("--sigma", "--kappa", "--sparsity", "--degrees", "--noise")
 
@@ -294,7 +299,8 @@ def test_an_option_acts_or_is_refused(name, kind, outcome):
         "lognormal": "--distribution lognormal" * (kind == "spectrum"),
     }
     seen, wrong = {}, {}
-    for flag in set(FLAGS[name]) & set(TRIALS) - set(DEFAULTS.get((name, kind), [])):
+    untried = {*DEFAULTS.get((name, kind), []), *([] if (name, kind) in TRY_RARE else RARE)}
+    for flag in set(FLAGS[name]) & set(TRIALS) - untried:
         line = f"{name} {arguments}" + " --interpolate" * (
             (name, kind) == ("info", "spectrum") and flag != "--interpolate"
         )
@@ -305,9 +311,7 @@ def test_an_option_acts_or_is_refused(name, kind, outcome):
             seen[line.strip()] = outcome(f"{line} --statistics alignment")
         before, _, trial = TRIALS[flag].format(**words).rpartition("|")
         status, result = outcome(f"{line} {before} {trial}")
-        owner = "--" + flag.split("-")[2]
-        is_idle = owner in ("--noise", "--beam") and owner in refused.split()
-        if flag in refused.split() or is_idle or (flag == "--ell-column" and kind != "spectrum"):
+        if flag in refused.split() or (flag == "--ell-column" and kind != "spectrum"):
             if status != 2 or flag[2:].partition("-")[0] not in result:
                 wrong[flag] = f"is not refused by name: {result if status else ''}"
             continue

@@ -49,6 +49,7 @@ def test_bins_may_overlap_or_leave_gaps(text, order, width, step):
         ([np.arange(9), MID, POWER], "", 1, 2),
         ([np.arange(9), MID, POWER], "ell_bin ell_eff BB", "ell_eff", "BB"),
         ([POWER / 9, POWER, MID], "", 2, 1),
+        ([0 * MID + 150, MID, POWER], "", 1, 2),
         ([MID, POWER], "band power", "band", 1),
     ],
 )
@@ -113,6 +114,33 @@ def test_spectra_without_ell_along_the_lines(text):
     assert_allclose(dsp.read_spectrum(text(CL, CL / 2, across=True), "cl", column=1), CL / 2)
     with pytest.raises(dsp.DasksparseError, match="entry 399 along the lines"):
         dsp.read_spectrum(text(np.r_[CL, np.nan], across=True), "cl")
+
+
+@pytest.mark.parametrize(
+    ("above", "end", "below"), [("Run 7,,,,,,,,\n", "", ""), ("", ",", ""), ("```\n", "", "```\n")]
+)
+def test_what_surrounds_the_lines_does_not_hide_their_direction(tmp_path, above, end, below):
+    (path := tmp_path / "t.csv").write_text(f"{above}2,3,4,5,6,7{end}\n90,8,7,6,5,4{end}\n{below}")
+    assert_array_equal(dsp.read_spectrum(path, "cl"), [0, 0, 90, 8, 7, 6, 5, 4])
+
+
+def test_a_spoilt_first_row_does_not_shift_the_degrees(tmp_path):
+    (path := tmp_path / "t.csv").write_text("Cl\nabout 0.5\n0.4\n0.3\n")
+    with pytest.raises(dsp.DasksparseError, match="may not start at ℓ = 0"):
+        dsp.read_spectrum(path)
+    assert_array_equal(dsp.read_spectrum(path, ell_column="from:1"), [0, 0.4, 0.3])
+
+
+@pytest.mark.parametrize("angle", [np.linspace(0, 9, 50), np.geomspace(0.01, 9, 50)])
+def test_a_beams_profile_is_not_by_degree_whichever_column_is_asked_for(text, angle):
+    for column in None, 1:
+        with pytest.raises(dsp.DasksparseError, match="ell_column="):
+            dsp.read_weights(text(angle, np.exp(-(angle**2)), fmt="%g"), column=column)
+
+
+def test_the_first_row_of_a_binned_beam_is_no_header(text):
+    beam = dsp.read_weights(text([0, 10, 20], [1, 0.98, 0.9], fmt="%g"), interpolate=True)
+    assert_allclose(beam.sel(ell=[0, 5, 20]), [1, 0.99, 0.9])
 
 
 def test_a_few_bins_of_many_spectra_are_not_turned(text):

@@ -1,6 +1,7 @@
 """Recognise a table whose degrees run along its lines, as `np.savetxt(path, (ell, cl))` writes."""
 
 from collections.abc import Sequence
+from itertools import zip_longest
 
 import numpy as np
 
@@ -26,23 +27,29 @@ def transposed(lines: Sequence[str], delimiter: str | None) -> tuple[int, list[l
     if not 0 < len(lines) <= MAX_COLUMNS or max(map(len, lines)) > _MAX_LINE_LENGTH:
         return None
     rows: list[list[str]] = []
-    for line in reversed(lines):
+    titles = named = 0
+    for line in lines:
         cells = split_cells(line, delimiter)
-        if not any(map(looks_numeric, cells[1:])) or any(map(is_word, cells[1:])):
-            break
-        if (rows and len(cells) != len(rows[0])) or len(cells) * len(rows) > _MAX_CELLS:
+        while cells and not cells[-1]:
+            cells.pop()
+        if sum(map(looks_numeric, cells)) > sum(map(is_word, cells)) and len(cells) > 4:
+            if rows and (len(cells) > len(rows[0]) or len(cells) * len(rows) > _MAX_CELLS):
+                return None
+            rows.append(cells)
+        elif not rows:
+            titles, named = titles + 1, len(cells)
+        elif any(map(looks_numeric, cells)):
             return None
-        rows.insert(0, cells)
-    titles = len(lines) - len(rows)
-    if not rows or (titles and len(split_cells(lines[titles - 1], delimiter)) >= len(rows[0]) - 1):
-        return None  # That line names the columns.
-    return (titles, list(map(list, zip(*rows, strict=True)))) if _runs_across(rows) else None
+    if not rows or named >= len(rows[0]) - 1 or not _runs_across(rows):
+        return None  # The line above may name the columns.
+    return titles, list(map(list, zip_longest(*rows, fillvalue="")))
 
 
 def _runs_across(rows: Sequence[Sequence[str]]) -> bool:
     """Whether the first line is ℓ, or else the lines are too long to be anything but spectra."""
     labelled = not looks_numeric(rows[0][0])
     across = _numbers(rows[0][labelled:])
+    across = across[np.isfinite(across)]
     if across.size <= max(len(rows), 4):
         return False
     steps = np.diff(across)

@@ -174,7 +174,7 @@ def _doubt(table: Table, roles: Roles, column: int) -> str | None:
     if _follows(values, ell) or (_rises(values) and (numbered or _whole(2 * values))):
         return "rises as degrees, edges of bins or counts of modes do"
     spacing = (values[1:] + values[:-1]) / np.diff(ell).clip(1)
-    widths = any(np.allclose(spacing, ratio, rtol=0.15) for ratio in (1, 2))
+    widths = any(np.isclose(spacing, ratio, rtol=0.2).mean() >= 0.75 for ratio in (1, 2))
     return "may hold the widths of the bins" if widths and np.ptp(ell) > 2 * ell.size else None
 
 
@@ -295,12 +295,26 @@ def _check_no_degrees(table: Table) -> None:
         fine_steps = _whole(first[:1].round(6)) and (np.diff(first) > 0).all()
         if _rises(first) or (unnamed and (repeats or fine_steps)):
             suspects.insert(0, 0)
+        elif unnamed and _is_a_grid(first):
+            cause = f"{table.title(0)} only rises, as an angle or a wavenumber does"
+            raise degrees_error(table, f"{table.path} may not be by degree: {cause}")
+        elif unnamed and not np.ptp(first):  # A label, such as a frequency, may precede bins.
+            suspects += [i for i, values in enumerate(columns) if _rises(values)]
     if suspects and first.size > 2:
         raise degrees_error(
             table,
             f"{table.path} has no column named ell, and {table.title(suspects[0])} may hold either "
             "degrees or values",
         )
+
+
+def _is_a_grid(values: np.ndarray) -> bool:
+    """Whether these rise in equal steps or in equal ratios."""
+    steps = np.diff(values)
+    if values.size < 5 or (steps <= 0).any():
+        return False
+    ratios = [steps / values[1:]] if values[0] > 0 else []
+    return any(np.allclose(each, each[0], rtol=0.01, atol=0) for each in (steps, *ratios))
 
 
 def _looks_like_degrees(values: np.ndarray) -> bool:

@@ -206,7 +206,8 @@ def _starts_data(cells: Sequence[str], after: Sequence[str] | None) -> bool:
     labels = cells[1:] if cells[0] == "" else cells
     if labels and list(labels) == [str(i) for i in range(len(labels))]:
         # pandas names columns 0, 1, … But "0 1" can also be the first row of a beam.
-        return cells[0] != "" and (len(cells) == 1 or to_number(after[0]) == 1)
+        goes_on = len(after) == 2 and 0.9 < to_number(after[1]) <= 1
+        return cells[0] != "" and (len(cells) == 1 or to_number(after[0]) == 1 or goes_on)
     if not any(map(is_word, cells)):
         return True
     counts_on = to_number(cells[0]) + 1 == to_number(after[0])
