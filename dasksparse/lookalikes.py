@@ -45,6 +45,7 @@ def check_beam(values: np.ndarray, *, titled_as_spectrum: bool = False) -> None:
         beam = beam[np.isfinite(beam)]
         if not beam.any():
             continue
+        beam = -beam if beam[0] < 0 else beam
         start, peak = beam[:3].max(), beam.max()
         if not (0.5 < start < 2 or 0.1 < peak < 10):
             warn(

@@ -127,8 +127,8 @@ def test_what_surrounds_the_lines_does_not_hide_their_direction(tmp_path, above,
 def test_a_spoilt_first_row_does_not_shift_the_degrees(tmp_path):
     (path := tmp_path / "t.csv").write_text("Cl\nabout 0.5\n0.4\n0.3\n")
     with pytest.raises(dsp.DasksparseError, match="may not start at ℓ = 0"):
-        dsp.read_spectrum(path)
-    assert_array_equal(dsp.read_spectrum(path, ell_column="from:1"), [0, 0.4, 0.3])
+        dsp.read_spectrum(path, "cl")
+    assert_array_equal(dsp.read_spectrum(path, "cl", ell_column="from:1"), [0, 0.4, 0.3])
 
 
 @pytest.mark.parametrize("angle", [np.linspace(0, 9, 50), np.geomspace(0.01, 9, 50)])
