@@ -40,7 +40,7 @@ def check_not_a_map(name: str, values: np.ndarray, lmax: int, *way_out: Part) ->
 
 
 def check_beam(values: np.ndarray, *, titled_as_spectrum: bool = False) -> None:
-    """Warn unless each b_ℓ in `values` (…, ell) starts near 1, or is a filter of about that size."""
+    """Warn unless each b_ℓ in `values` (…, ell) starts near 1, or is a filter of that size."""
     for beam in values.reshape(-1, values.shape[-1]):
         beam = beam[np.isfinite(beam)]
         if not beam.any():
