@@ -8,6 +8,7 @@ from dasksparse.errors import DasksparseError
 from dasksparse.formats import conventions as names
 from dasksparse.formats.conventions import shown
 from dasksparse.formats.fits.hdus import Hdu
+from dasksparse.formats.text.roles import degrees_error
 from dasksparse.formats.text.table import Table
 from dasksparse.model import MAX_LMAX
 
@@ -21,6 +22,8 @@ _FIRST_DEGREE = re.compile(
 )
 _RANGE = re.compile(r"(?<![\d.])([1-9][0-9]{0,4}) *(?:\.\.+|…|[-–:,]|to|through) *([0-9]{1,5})\b")
 _LAST_DEGREE = re.compile(r"\b(?:l|ell)_?max\s*[=:]?\s*([0-9]{1,5})\b", re.I)
+# A line just above the numbers, and no comment, that ends in one: perhaps a row that is spoilt.
+_SPOILT_ROW = re.compile(r"^[^#%!/\n]{0,12}(?<![\w.])[0-9]+[.,][0-9]+(?:e[-+]?[0-9]+)?\W*\Z", re.M)
 _LMAX_CARDS = ("LMAX", "MAX-LPOL")
 # After these words the rows may lack the first degrees, or hold what is left of them.
 _LOW_DEGREES = re.compile(
@@ -48,9 +51,10 @@ def first_degree(table: Table, column: int, hdu: Hdu | None) -> int:
     if not doubt and high in (rows, rows + 1):
         doubt = f"lmax = {high} for {rows:,} rows"
     if doubt:
-        raise DasksparseError(
+        raise degrees_error(
+            table,
             f"{table.path} has no column of ℓ, and its header says {doubt}, so its rows may not "
-            "start at ℓ = 0. Add a column named ell."
+            "start at ℓ = 0",
         )
     return 0
 
@@ -63,6 +67,7 @@ def _words_on_a_later_start(table: Table, column: int) -> str | None:
         said = next((each for each in ranges if int(each[2]) - int(each[1]) == rows - 1), None)
     if not said:
         said = None if _starts_empty(table, column) else _LOW_DEGREES.search(table.preamble)
+    said = said or _SPOILT_ROW.search(table.preamble)
     return f"'{shown(said[0].strip())}'" if said else None
 
 
@@ -93,7 +98,9 @@ def row_order(table: Table, ell: np.ndarray) -> np.ndarray:
         row = int(order[twice.argmax() + 1])
         raise DasksparseError(
             f"ℓ = {ell[row]:g} comes a second time on {table.place(row)}. Keep one row for each "
-            "degree, and one table or realization in the file. If that column is not ℓ, add one "
-            "named ell."
+            "degree, and one table or realization in the file. If that column is not ℓ, choose "
+            f"from {table.preview(range(len(table.names)))} with ",
+            names.ELL_COLUMN,
+            ".",
         )
     return order

@@ -1,6 +1,5 @@
 """From coefficients to maps and to values at points, and rotation."""
 
-import reprlib
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -11,7 +10,7 @@ import xarray as xr
 
 from dasksparse import checks, quantities
 from dasksparse.aliases import Numbers
-from dasksparse.errors import DasksparseError, warn
+from dasksparse.errors import DasksparseError, brief, warn
 from dasksparse.graph import blocks, out_of_core, sizing
 from dasksparse.graph.arguments import alm_blocks, pick
 from dasksparse.graph.blocks import apply
@@ -169,7 +168,7 @@ def _in_bands(variable: xr.Variable, labels: Labels, bands: Any) -> tuple[xr.Var
         edges = np.array([checks.integer("A band edge", edge, 0, size) for edge in bands])
     if edges.size < 2 or (np.diff(edges) <= 0).any() or "band" in labels.dims:
         raise DasksparseError(
-            f"bands must be a width, or two or more increasing edges, not {bands!r}, and the "
+            f"bands must be a width, or two or more increasing edges, not {brief(bands)}, and the "
             "coefficients must not have a `band` dimension already."
         )
     ell = np.arange(size)
@@ -310,7 +309,7 @@ def _angles(name: str, values: Any, units: str) -> np.ndarray:
     except (TypeError, ValueError):
         angles = np.array(np.nan)
     if not angles.size or not np.isfinite(angles).all():
-        raise DasksparseError(f"{name} must be finite numbers, not {reprlib.repr(values)}.")
+        raise DasksparseError(f"{name} must be finite numbers, not {brief(values)}.")
     return angles
 
 
