@@ -52,6 +52,7 @@ def test_every_function_of_a_labelled_object_is_forwarded():
         "configure",
         "from_healpy",
         "gaussian_beam",
+        "monte_carlo",
         "pixel_window",
         "verify",
     }

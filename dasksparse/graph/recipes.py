@@ -85,7 +85,8 @@ def of_inputs(arrays: Sequence[xr.Variable], paths: Sequence[str]) -> str:
     stamps: dict[str, Any] = {}
     for reader in graph.noted("input_files").values():
         stamps |= zip(reader.paths, reader.stamps.tolist(), strict=True)
-    steps = (code.Reader().facts(graph.others_tasks(name)) for name in graph.others_blockwise)
+    reader_of_code = code.Reader(dict.fromkeys(graph.names, "an array"))
+    steps = (reader_of_code.facts(graph.others_tasks(name)) for name in graph.others_blockwise)
     return digest([[stamps.get(path) for path in paths], sorted(set(map(repr, steps)))])
 
 

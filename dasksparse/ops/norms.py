@@ -120,7 +120,7 @@ def as_norms(obj: Any) -> tuple[xr.Variable, Labels]:
             f"Expected coefficients or real degree norms along 'ell', but got "
             f"{model.describe(obj)}. Use degree_norms(alm)."
         )
-    if obj.name in ("cl", "dl"):
+    if str(obj.name).removesuffix("_mean").removesuffix("_observed") in ("cl", "dl"):
         problem = "This is a spectrum. Give degree norms, A_ℓ = √((2ℓ + 1) C_ℓ)"
         model.doubt_name(obj, problem, "norm")
     if obj.chunks is None:

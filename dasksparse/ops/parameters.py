@@ -36,7 +36,7 @@ def per_degree(
 def spectrum(name: str, value: Any, lmax: int, *, signed: bool = False) -> xr.DataArray:
     """As `per_degree`, for a spectrum or a covariance. It must be C_ℓ, not D_ℓ or degree norms."""
     cl = _as_labelled(name, value, lmax)
-    if cl.name == "dl":
+    if cl.name in ("dl", "dl_mean", "dl_observed"):
         model.doubt_name(cl, f"{name} is D_ℓ. Give C_ℓ, which is 2π D_ℓ/(ℓ(ℓ + 1))", "cl")
     if cl.name in _NOT_SPECTRA:
         problem = f"{name} must be C_ℓ. For a field's own spectrum, use power_spectrum(alm)"

@@ -213,6 +213,9 @@ def _key(url: str) -> str:
 
 def remove(location: str) -> None:
     """Delete an object, or a directory and all below it, if it is there. Raise if any stays."""
+    if not is_url(location) and os.path.isfile(location):  # A job deletes a record for each part.
+        Path(location).unlink(missing_ok=True)
+        return
     with _reaching(location) as storage, suppress(FileNotFoundError):
         if is_url(location) and storage.isfile(location) and not storage.isdir(location):
             try:

@@ -138,10 +138,11 @@ def test_a_mended_file_resumes_and_a_changed_one_does_not(capsys, command, refus
         write(number, sky * (np.nan if number == 50 else 1))
     edit("experiment.py", "skies = ", "skies = dsp.open_map('sky*.fits')  # ")
     assert "sky50.fits" in refusal(f"{JOB} --threads 1")
-    measured()
+    before = measured()
     write(50, maps[50])
     assert command(JOB)["top_mean"] == pytest.approx(maps.max(1).mean())
-    assert len(measured()) < 64
+    # The refused block, two witnesses and the first look. Dask chooses the order of the parts.
+    assert len(before & measured()) <= 8 + 2 * 8 + 6
 
     stop_halfway(capsys, "--threads 1 --overwrite")
     Path("out.zarr").rename("first.zarr")

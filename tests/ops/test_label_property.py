@@ -63,6 +63,11 @@ def verdicts(study):
     return xr.DataArray([hash(dsp.verdict(each)) % 997 for each in parts], {"channel": names})
 
 
+def against_skies(source, observed):
+    study = dsp.monte_carlo(lambda b: b.std("cells"), source, observed=observed, keep=())
+    return study[["map_mean", "map_observed", "map_p_value"]]
+
+
 def case(function, **arguments):
     return function, arguments
 
@@ -79,6 +84,7 @@ CASES = {
         statistics=[("peak", np.max, "high")],
     ),
     "as_map": case(dsp.as_map, array=IQU, ordering="RING"),
+    "convert_units": case(dsp.convert_units, obj=IQU.assign_attrs(units="K"), units="uK"),
     "degree_norms": case(dsp.degree_norms, alm=TEB),
     "error_study": case(
         dsp.error_study, source=CHANNELS, lam=[2, 0.5, 1], beta=WEIGHTS, extend=ERRORS
@@ -94,6 +100,7 @@ CASES = {
         dsp.isotropy_study, source=CHANNELS[..., 1], lam=1, beta=WEIGHTS, extend=ISOTROPY
     ),
     "map_errors": case(dsp.map_errors, map=IQU, fit=FIT, fourier=TEB),
+    "monte_carlo": case(against_skies, source=IQU, observed=IQU.isel(realization=0, drop=True)),
     "power_spectrum": case(
         dsp.power_spectrum, alm=TEB, other=FIT["alm"].drop_vars("lam", errors="ignore")
     ),

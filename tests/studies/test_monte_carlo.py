@@ -521,3 +521,9 @@ def test_what_cannot_reach_the_workers_is_refused_at_the_call(client):
         dsp.monte_carlo(lambda batch: lock and batch, SKIES)
     with pytest.raises(DasksparseError, match="in place of persist"):
         dsp.monte_carlo(lambda batch: batch * mask, SKIES)
+
+
+def test_the_mean_of_a_scaled_spectrum_is_not_taken_for_a_spectrum():
+    study = dsp.monte_carlo(lambda batch: dsp.power_spectrum(batch, "dl"), SKIES[:4])
+    with pytest.warns(DasksparseWarning, match="D_ℓ"):
+        dsp.simulate(study["dl_mean"])

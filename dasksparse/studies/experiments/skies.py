@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from dasksparse import checks, model
@@ -75,7 +76,7 @@ def skies_of(
         raise DasksparseError("A function as skies needs realizations=, the number to make.")
     labels = xr.Dataset(coords={dim: simulation.numbers_of(realizations)})
     doubt_repeats(labels, dim)
-    return Skies(dim, labels, Maker(skies, dim)), [], {}
+    return Skies(dim, _compact(labels, dim), Maker(skies, dim)), [], {}
 
 
 def _of_ensemble(
@@ -106,7 +107,16 @@ def _of_ensemble(
     name = (ensemble.name,) if isinstance(ensemble, xr.DataArray) else None
     cutter = _Cutter(fixed, layouts, set(dataset.coords), name)
     sources = [xr.Variable(each.dims, lazy(each)) for each in arrays.values()]
-    return Skies(dim, labels, cutter), sources, model.attrs_of(ensemble, "seed")
+    return Skies(dim, _compact(labels, dim), cutter), sources, model.attrs_of(ensemble, "seed")
+
+
+def _compact(labels: xr.Dataset, dim: Hashable) -> xr.Dataset:
+    """Return the labels with consecutive numbers as a range, which every worker then gets."""
+    numbers = labels[dim]
+    if numbers.dtype != np.int64 or not (np.diff(numbers.values) == 1).all():
+        return labels
+    index = pd.RangeIndex(numbers.values[0], numbers.values[-1] + 1)
+    return labels.assign_coords({dim: (dim, index, numbers.attrs)})
 
 
 def blocks_in(sources: Sequence[xr.Variable], dim: Hashable, spans: Sequence[slice]) -> list[Any]:
