@@ -79,8 +79,9 @@ class Fold:
     def kept(self) -> dict[str, int]:
         """The length of the blocks of each kept value, by "reduction.name"."""
         batch = power_of_two(2 * self.batches.longest - 1)
+        share = model.CHUNK_BYTES // max(sum(len(each.kept) for each in self.reductions), 1)
         return {
-            f"{number}.{name}": max(power_of_two(model.CHUNK_BYTES // max(size, 1)), batch)
+            f"{number}.{name}": max(power_of_two(share // max(size, 1)), batch)
             for number, each in enumerate(self.reductions)
             for name, size in each.kept.items()
         }

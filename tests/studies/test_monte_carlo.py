@@ -527,3 +527,9 @@ def test_the_mean_of_a_scaled_spectrum_is_not_taken_for_a_spectrum():
     study = dsp.monte_carlo(lambda batch: dsp.power_spectrum(batch, "dl"), SKIES[:4])
     with pytest.warns(DasksparseWarning, match="D_ℓ"):
         dsp.simulate(study["dl_mean"])
+
+
+def test_the_spread_of_a_map_is_right_beside_a_large_mean():
+    values = 1e4 + np.random.default_rng(0).standard_normal((40, 12 * 32**2))
+    study = dsp.monte_carlo(same, dsp.as_map(values, ordering="RING"))
+    assert_close(study["map_std"], (values - 1e4).std(0, ddof=1), 1e-11)

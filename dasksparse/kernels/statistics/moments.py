@@ -19,8 +19,8 @@ def of_batch(values: np.ndarray, covariance: bool, observed: np.ndarray | None) 
     """Return the state of these rows. `observed` has a row for each observed sky."""
     rows = values.reshape(len(values), -1)
     with np.errstate(invalid="ignore"):
-        mean = rows.mean(0, np.complex128 if rows.dtype.kind == "c" else np.float64)
-        state = {"count": np.array(len(rows)), "mean": mean, "squares": _squares(rows, mean)}
+        mean, squares = _mean_and_squares(rows)
+        state = {"count": np.array(len(rows)), "mean": mean, "squares": squares}
         if covariance:
             deviations = rows - mean
             state["products"] = deviations.T @ deviations
@@ -32,14 +32,18 @@ def of_batch(values: np.ndarray, covariance: bool, observed: np.ndarray | None) 
     return state
 
 
-def _squares(rows: np.ndarray, mean: np.ndarray) -> np.ndarray:
+def _mean_and_squares(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     if rows.shape[1] < _LONG_ROW or rows.dtype.kind == "c":
-        return np.sum(np.abs(rows - mean) ** 2, 0)
-    total, deviation = np.zeros_like(mean), np.empty_like(mean)
-    for row in rows:
-        np.subtract(row, mean, out=deviation)
-        total += np.square(deviation, out=deviation)
-    return total
+        mean = rows.mean(0, np.result_type(rows, np.float64))
+        return mean, np.sum(np.abs(rows - mean) ** 2, 0)
+    # One pass, about the first row: that is as near to the mean as the spread is large.
+    origin = rows[0].astype(np.float64)
+    total, squares, deviation = np.zeros((3, origin.size))
+    for row in rows[1:]:
+        total += np.subtract(row, origin, out=deviation)
+        squares += np.square(deviation, out=deviation)
+    shift = total / len(rows)
+    return origin + shift, np.maximum(squares - total * shift, 0)
 
 
 def merged(left: State, right: State) -> State:

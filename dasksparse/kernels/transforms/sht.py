@@ -6,6 +6,7 @@ The first half treats each ring by itself, and the second each order m. `comp` h
 a scalar field, and 2 for a spin-2 field: Q and U, or E and B.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import ducc0
@@ -18,6 +19,8 @@ from dasksparse.kernels.transforms.healpix import Rings
 ORDERS_PER_BLOCK = 256
 # Over more degrees than these, ducc0 gains by working on fewer rings and resampling them.
 RESAMPLE_SYNTHESIS, _RESAMPLE_ADJOINT = 500, 1500
+# The ring spectra of small fields that share their FFTs stay in the cache.
+_CACHED_VALUES = 2**17
 
 
 class Orders(NamedTuple):
@@ -88,16 +91,29 @@ def squares_to_pixels(alm: np.ndarray, rings: Rings, threads: int) -> np.ndarray
     Trailing degrees that are all zero cost nothing, so a sparse field is quicker.
     """
     count, components, size, _ = alm.shape
-    leg = np.empty((count, components, rings.theta.size, size), np.complex128)
-    spin, orders = 2 * (components - 1), np.arange(size, dtype=np.uint64)
-    how = {"theta": rings.theta, "spin": spin, "lstride": size, "nthreads": claim_threads(threads)}
-    for square, out in zip(np.ascontiguousarray(alm), leg, strict=True):
-        used = min(max(_degrees_used(square), spin + 1), size)
-        layout = {"lmax": used - 1, "mval": orders[:used], "mstart": orders[:used]}
-        ducc0.sht.alm2leg(alm=square.reshape(components, -1), leg=out[..., :used], **layout, **how)
-        out[..., used:] = 0
-    pixels = leg_to_pixels(leg.reshape(-1, *leg.shape[2:]), rings, threads)
-    return pixels.reshape(count, components, -1)
+    shape = components, rings.theta.size, size
+    together = min(max(_CACHED_VALUES // math.prod(shape), 1), count)
+    pixels = np.empty((count, components, rings.edges[-1]))
+    spectra, alm = np.empty((together, *shape), np.complex128), np.ascontiguousarray(alm)
+    how = {"nthreads": claim_threads(threads), **_geometry(rings)}
+    for start in range(0, count, together):
+        squares, out = alm[start : start + together], pixels[start : start + together]
+        for square, leg in zip(squares, spectra, strict=False):
+            _square_to_leg(square, rings.theta, how["nthreads"], leg)
+        legs = spectra[: len(squares)].reshape(-1, *shape[1:])
+        ducc0.sht.leg2map(leg=legs, map=out.reshape(len(legs), -1), **how)
+    return pixels
+
+
+def _square_to_leg(square: np.ndarray, theta: np.ndarray, threads: int, out: np.ndarray) -> None:
+    components, size, _ = square.shape
+    spin = 2 * (components - 1)
+    used = min(max(_degrees_used(square), spin + 1), size)
+    orders = np.arange(used, dtype=np.uint64)
+    layout = {"lmax": used - 1, "mval": orders, "mstart": orders, "lstride": size, "spin": spin}
+    flat = square.reshape(components, -1)
+    ducc0.sht.alm2leg(alm=flat, leg=out[..., :used], theta=theta, nthreads=threads, **layout)
+    out[..., used:] = 0
 
 
 def _degrees_used(square: np.ndarray) -> int:
