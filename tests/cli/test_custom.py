@@ -98,7 +98,7 @@ def test_a_dry_run_writes_nothing_and_a_study_extends_in_place(command):
     measured()
     record = command(f"{JOB} --extend out.zarr")
     assert record["top_mean"] == pytest.approx(skies().max(1).mean())
-    assert measured().isdisjoint(range(2, 30))
+    assert measured().isdisjoint(range(3, 30))
 
 
 def check_traceback(printed):

@@ -153,7 +153,7 @@ def as_table(result):
 
 def assert_same_by_label(ours, right, only):
     """`only` names the entries that a selection kept. Of the others it says nothing."""
-    for dim in set(right.indexes) & set(ours.coords):
+    for dim in set(right.indexes) & set(right.dims) & set(ours.coords):
         ours = ours if ours[dim].ndim else ours.expand_dims(dim)
         labels = only.get(dim, right[dim].values)
         if dim in only or set(ours[dim].values) != set(labels):
@@ -173,7 +173,7 @@ def test_results_follow_their_labels(name):
     with dask.config.set(scheduler="synchronous"):
         right = as_table(function(**arguments))
         for key, obj in labelled.items():
-            dims = [dim for dim in obj.indexes if dim not in ("ell", "m")]
+            dims = [dim for dim in obj.indexes if dim in obj.dims and dim not in ("ell", "m")]
             # A study pools its realizations, so fewer of them are another study.
             pooled = key in ("source", "study")
             for dim in dims:

@@ -18,7 +18,6 @@ import numpy as np
 import pytest
 import truth
 import xarray as xr
-from distributed import Client, LocalCluster
 from hypothesis import given
 from hypothesis import strategies as st
 from plans import parts_of
@@ -45,14 +44,6 @@ def small_chunks(tmp_path, monkeypatch):
     monkeypatch.setattr(model, "CHUNK_BYTES", 8 * 192)
     with dask.config.set(num_workers=2):
         yield
-
-
-@pytest.fixture
-def client():
-    where = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
-    how = {"n_workers": 2, "threads_per_worker": 1, "processes": False}
-    with LocalCluster(**how, **where) as cluster, Client(cluster) as client:
-        yield client
 
 
 def maps(count=32):

@@ -11,7 +11,6 @@ import numpy as np
 import pytest
 import scipy.stats
 import xarray as xr
-from distributed import Client, LocalCluster
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from plans import parts_of
@@ -35,14 +34,6 @@ def _folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     with dask.config.set(num_workers=2):
         yield
-
-
-@pytest.fixture
-def client():
-    where = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
-    how = {"n_workers": 2, "threads_per_worker": 1, "processes": False}
-    with LocalCluster(**how, **where) as cluster, Client(cluster) as client:
-        yield client
 
 
 def spectra_and_sky(batch):
