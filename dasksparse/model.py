@@ -36,6 +36,8 @@ SECOND_FIELD = "field2"
 OF_ONE_SKY = (*CORE_DIMS, *CHOICES, *FIELDS, SECOND_FIELD, "band")
 # The coordinates that say how one analysis went.
 CONVERGENCE = ("iterations", "residual", "converged")
+# The coordinates that give the spin of a pair other than Q, U, and the names of its two maps.
+SPIN_RECORD = ("spin", "spin_fields")
 # The attrs by which a variable of another program says what it is.
 NAMES = ("long_name", "standard_name")
 # An encoding, which xarray keeps through a selection and drops in any arithmetic.

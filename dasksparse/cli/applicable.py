@@ -24,6 +24,7 @@ _IDLE = {
         "deconvolve",
         *BEAMS,
         "scalar",
+        "spin",
     ),
     "a store, which describes itself": ("column", "hdu", "ordering", "units", "frame"),
 }

@@ -160,6 +160,11 @@ hdu_option = click.option(
 
 
 scalar_option = click.option("--scalar", is_flag=True, help="Treat Q, U, E and B as scalar fields.")
+spin_option = click.option(
+    "--spin",
+    type=int,
+    help="Of a pair of fields, whose modes are E and B: 2 for shear, 1 for winds.",
+)
 
 
 dtype_option = click.option(
@@ -241,6 +246,7 @@ analysis_options = options(
         help="What to do with blank pixels.",
     ),
     scalar_option,
+    spin_option,
 )
 
 

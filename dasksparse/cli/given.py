@@ -44,6 +44,7 @@ class _Transforms(TypedDict, total=False):
     remove: str | None
     blank: str
     scalar: bool
+    spin: int | None
     bands: OneOrMore
 
 

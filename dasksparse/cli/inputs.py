@@ -19,11 +19,11 @@ from dasksparse.io.kinds import format_of, input_kind
 from dasksparse.io.labels import check_units
 from dasksparse.io.paths import input_files
 from dasksparse.model import CORE_DIMS, attrs_of
-from dasksparse.ops import masks
+from dasksparse.ops import masks, pairs
 from dasksparse.store.reader import is_store
 
 # The options that go to `dsp.analyze` as they are.
-OF_ANALYSIS = ("lmax", "iterations", "tol", "blank", "scalar")
+OF_ANALYSIS = ("lmax", "iterations", "tol", "blank", "scalar", "spin")
 
 _Labelled = TypeVar("_Labelled", xr.DataArray, xr.Dataset)
 
@@ -47,6 +47,8 @@ def open_sky(given: Given) -> xr.DataArray:
     sky = _with_mode(announced(dsp.open_map(source_of(given), **how)), given)
     if not given.get("remove"):
         return sky
+    if given.get("spin") is not None:
+        applicable.refuse(given, "a pair of fields with a spin", "remove")
     remove = dsp.remove_dipole if given["remove"] == "dipole" else dsp.remove_monopole
     return remove(sky, mask=open_mask(given))
 
@@ -64,6 +66,7 @@ def open_mask(given: Given) -> xr.DataArray | None:
 def open_coefficients(given: Given) -> xr.DataArray:
     alm = dsp.open_alm(source_of(given), hdu=selection(given.get("hdu")), **_labels(given))
     alm = _with_mode(announced(alm), given)
+    alm = pairs.with_spin(alm, given.get("spin"), bool(given.get("scalar")))
     if (lmax := given.get("lmax")) is None:
         return alm
     if not 0 <= lmax < alm.sizes["ell"]:

@@ -53,6 +53,7 @@ _MOST_ROWS, _MOST_COLUMNS = 12, 9
     help="What to do with blank pixels. With mask, the spectrum is corrected for them.",
 )
 @flags.scalar_option
+@flags.spin_option
 @flags.interpolate_option
 @computes
 def spectrum(session: Session, **given: Unpack[Given]) -> None:
@@ -97,6 +98,7 @@ def _spectrum(given: Given) -> xr.DataArray:
         lmax=given["lmax"],
         iterations=given["iterations"],
         blank=given["blank"],
+        spin=given["spin"],
         **beams.how(given),
     )
 
@@ -133,7 +135,8 @@ def _read(given: Given) -> tuple[xr.DataArray, list[Any] | None]:
     sky = inputs.open_sky(given)
     if not beams.are_given(given):
         return sky, None
-    like = dsp.analyze(sky, given["lmax"], scalar=given["scalar"])  # for its names and sizes
+    # For its names and sizes.
+    like = dsp.analyze(sky, given["lmax"], scalar=given["scalar"], spin=given["spin"])
     return sky, inputs.beams_of(like, given, sky.attrs["nside"])
 
 

@@ -61,6 +61,7 @@ def _analyzed(given: Given) -> xr.DataArray:
 @flags.label_options
 @flags.select_option
 @flags.scalar_option
+@flags.spin_option
 @beams.smoothing_options
 @flags.interpolate_option
 @flags.dtype_option

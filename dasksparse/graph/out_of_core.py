@@ -66,7 +66,7 @@ def analyze(
     token, chunk = tokenize(geometry, stopping, fill), _block(pixels.data.name)
     sides, cells = tile_chunks(geometry.lmax), spans(pixels.chunksizes["cells"])
     rings, ranges = [geometry.band_of(span) for span in cells], spans(sides)
-    orders = list(sht.order_blocks(geometry.lmax))
+    orders = list(sht.order_blocks(geometry.lmax, geometry.spin))
 
     def band(field: Index, i: int) -> Call:
         return in_blocks.analyze_band, chunk(*field, i), cells[i], geometry
@@ -107,7 +107,10 @@ def synthesize(tiles: xr.Variable, geometry: Geometry) -> xr.Variable:
     sides, chunks = tiles.chunksizes["m"], cell_chunks(12 * geometry.nside**2)
     tile, columns, cells = _block(tiles.data.name), spans(sides), spans(chunks)
     rings = [geometry.band_of(span) for span in cells]
-    lower, orders = list(in_blocks.lower_tiles(sides)), list(sht.order_blocks(geometry.lmax))
+    lower, orders = (
+        list(in_blocks.lower_tiles(sides)),
+        list(sht.order_blocks(geometry.lmax, geometry.spin)),
+    )
 
     def piece(field: Index, i: int) -> Call:
         return in_blocks.split_tile, tile(*field, *lower[i]), columns[lower[i][1]], geometry

@@ -29,15 +29,15 @@ def alm_bytes(lmax: int) -> int:
 
 def whole_bytes(geometry: Geometry, fields: int) -> float:
     """The peak of a job on whole fields: two maps, the ring spectra and copies of coefficients."""
-    nside, lmax, components = geometry
+    nside, lmax, components = geometry.nside, geometry.lmax, geometry.components
     pixels, leg = 96 * nside**2, 64 * nside * (lmax + 1)
-    iteration = 0 if quadrature.is_local(nside, lmax) else pixels + 3 * alm_bytes(lmax)
+    iteration = 0 if quadrature.is_local(*geometry) else pixels + 3 * alm_bytes(lmax)
     return fields * (2.5 * pixels + 2 * alm_bytes(lmax)) + components * (leg + iteration)
 
 
 def blocked_bytes(geometry: Geometry) -> float:
     """The peak of a task on one block of orders, or on one chunk of the map."""
-    nside, lmax, components = geometry
+    nside, lmax, components = geometry.nside, geometry.lmax, geometry.components
     block = ORDERS_PER_BLOCK * (64 * nside + 4 * 16 * (lmax + 1))
     chunk = 48 * cell_chunks(12 * nside**2)[0]  # with its ring spectra, or its permutation
     return components * (max(block, chunk) + STREAM_BYTES / 2)
@@ -60,7 +60,7 @@ def whole_threads(
         budget.require(f"{what}, on whole fields,", whole, tasks)
         return budget.threads(tasks)
     idle = (budget.workers or 0) > tasks and geometry.nside >= _SPREAD_NSIDE
-    spread = idle and exchange.is_shared() and quadrature.is_local(*geometry[:2])
+    spread = idle and exchange.is_shared() and quadrature.is_local(*geometry)
     if _forced() == "auto" and not (spread and budget.fits(blocked)):
         if budget.fits(whole, tasks):
             return budget.threads(tasks)

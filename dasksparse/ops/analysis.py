@@ -15,8 +15,9 @@ from dasksparse.kernels.shrinkage.shrink import divide
 from dasksparse.kernels.transforms import fields, healpix, quadrature
 from dasksparse.kernels.transforms.in_blocks import Geometry
 from dasksparse.kernels.transforms.quadrature import Stopping
-from dasksparse.ops import doubts, masks, matching, spin
+from dasksparse.ops import doubts, masks, matching, pairs
 from dasksparse.ops.ordering import in_ordering
+from dasksparse.ops.spin import by_spin, check_stokes, each_field, recorded
 
 _CONVERGENCE = np.dtype([("iterations", "i8"), ("residual", "f8"), ("converged", "?")])
 
@@ -30,6 +31,7 @@ def analyze(
     tol: float | None = None,
     blank: str = "refuse",
     scalar: bool = False,
+    spin: int | None = None,
 ) -> xr.DataArray:
     """The coefficients a_ℓm of a map, equal to `healpy.map2alm` at the same iteration count.
 
@@ -54,6 +56,12 @@ def analyze(
         Whether blank pixels raise an error when the computation meets them, or count as zeros.
     scalar : bool
         Transform Q and U as scalars.
+    spin : int, optional
+        That of a pair along `field`, which gives E and B: 2 for shear, 1 for winds. With
+        ``iterations=0`` they are those of `healpy.map2alm_spin`. Labels such as g1, g2 tell which
+        is which, and two fields that they do not are taken in order. Those such as u, v point
+        east and north, and enter as (−v, u), along θ and φ. Any other field is a scalar. The result
+        notes the pair in the coordinates `spin` and `spin_fields`, which `synthesize` follows.
 
     Returns
     -------
@@ -70,10 +78,16 @@ def analyze(
     """
     lmax = checked_lmax(lmax, model.grid_of(pick(map, "map")).nside)
     sky = masks.weighted(map, mask)
-    alm = analyze_to(sky, lmax, iterations=iterations, tol=tol, blank=blank, scalar=scalar)
+    alm = analyze_to(
+        sky, lmax, iterations=iterations, tol=tol, blank=blank, scalar=scalar, spin=spin
+    )
     if mask is None and blank == "refuse":
         return alm
-    check = doubts.mean_behind_mask(doubts.Summed.of(sky, mask))
+    sums = doubts.Summed.of(sky, mask)
+    if pair := pairs.in_map(sky, spin, scalar):  # It has no monopole to remove.
+        others = ~np.isin(np.arange(alm.sizes["field"]), pair.places)
+        sums = sums._replace(has_mean=xr.Variable("field", others))
+    check = doubts.mean_behind_mask(sums)
     return alm.copy(deep=False, data=doubts.checked(alm.variable, check).data)
 
 
@@ -85,22 +99,22 @@ def analyze_to(
     tol: float | None = None,
     blank: str,
     scalar: bool,
+    spin: int | None = None,
 ) -> xr.DataArray:
     """As `analyze`, for a caller that knows how far it trusts the degrees up to lmax."""
     pixels, grid, labels = map_blocks(sky)
     labels = labels.outdated(*model.CONVERGENCE)
     stopping = _stopping(iterations, tol)
     fill = checks.choice("blank", blank, ["refuse", "zero"]) == "zero"
-    if not scalar:
-        spin.check_stokes(labels)
+    pair = pairs.in_map(sky, spin, scalar)
+    if not scalar and (pair is None or (spin is None and not recorded(pair.labels))):
+        check_stokes(labels)
 
-    def transform(part: xr.Variable, components: int) -> tuple[xr.Variable, xr.Variable]:
-        return _analyze(part, Geometry(grid.nside, lmax, components), stopping, fill)
+    def transform(part: xr.Variable, spin: int) -> tuple[xr.Variable, xr.Variable]:
+        return _analyze(part, Geometry(grid.nside, lmax, spin), stopping, fill)
 
     ring = in_ordering(pixels, grid, "RING")
-    (tiles, reports), labels = spin.by_spin(
-        transform, ring, labels, spin.TO_HARMONIC, lmax=lmax, scalar=scalar
-    )
+    (tiles, reports), labels = by_spin(transform, ring, labels, pair, lmax=lmax)
     alm = labels.alm(tiles.data)
     if tol is None:
         return alm
@@ -125,13 +139,21 @@ def as_coefficients(
     scalar: bool,
     mask: xr.DataArray | None = None,
     tol: float | None = None,
+    spin: int | None = None,
 ) -> xr.DataArray:
     """The analysis of a map, or coefficients up to lmax."""
     if is_map(obj):
         return analyze(
-            obj, lmax, mask=mask, iterations=iterations, tol=tol, blank=blank, scalar=scalar
+            obj,
+            lmax,
+            mask=mask,
+            iterations=iterations,
+            tol=tol,
+            blank=blank,
+            scalar=scalar,
+            spin=spin,
         )
-    tiles, labels = alm_blocks(obj)
+    tiles, labels = alm_blocks(pairs.with_spin(obj, spin, scalar))
     if iterations is not None or blank != "refuse":
         raise DasksparseError("iterations and blank are for maps. Leave them out for coefficients.")
     if mask is not None or tol is not None:
@@ -164,7 +186,7 @@ def _stopping(iterations: int | None, tol: float | None) -> Stopping:
 def _analyze(
     pixels: xr.Variable, geometry: Geometry, stopping: Stopping, fill: bool
 ) -> tuple[xr.Variable, xr.Variable]:
-    local = quadrature.is_local(geometry.nside, geometry.lmax)
+    local = quadrature.is_local(*geometry)
     must_be_whole = bool(stopping.tol) and not local
     threads = sizing.whole_threads("Analysis", pixels, geometry, must_be_whole=must_be_whole)
     if threads is None and local:
@@ -190,16 +212,16 @@ def _analyze(
 def _analyze_whole(
     chunks: list[np.ndarray], geometry: Geometry, stopping: Stopping, fill: bool, threads: int
 ) -> dict[str, np.ndarray]:
-    nside, lmax, components = geometry
+    (nside, lmax, spin), components = geometry, geometry.components
 
     def one(index: tuple) -> tuple[np.ndarray, np.ndarray]:
         pieces = [chunk[index] for chunk in chunks]
         if components > 1 and not fill:
             fields.refuse_blanks(sum(map(healpix.count_blank_places, pieces)), 12 * nside**2)
-        alm, report = fields.analyze(pieces, nside, lmax, stopping, threads, fill=fill)
+        alm, report = fields.analyze(pieces, nside, lmax, stopping, threads, fill=fill, spin=spin)
         return alm, np.tile(report, (components, 1))
 
-    alm, report = spin.each_field(one, chunks[0].shape[:-1], components)
+    alm, report = each_field(one, chunks[0].shape[:-1], components)
     return {"alm": alm, "report": report}
 
 

@@ -121,12 +121,13 @@ def inpaint(
     )
     target, harmonic = matching.matched_to_map("lam", _positive(lam), pixels, harmonic)
 
-    def solve(part: xr.Variable, components: int, *others: xr.Variable) -> list[xr.Variable]:
-        return _solve([part, *others], Geometry(grid.nside, lmax, components), task)
+    def solve(part: xr.Variable, own_spin: int, *others: xr.Variable) -> list[xr.Variable]:
+        return _solve([part, *others], Geometry(grid.nside, lmax, own_spin), task)
 
     ring = in_ordering(pixels, grid, "RING")
+    pair = spin.stokes_pair(labels, spin.TO_HARMONIC, scalar)
     (tiles, scalars, by_degree), _ = spin.by_spin(
-        solve, ring, labels, spin.TO_HARMONIC, seen, weights, target, lmax=lmax, scalar=scalar
+        solve, ring, labels, pair, seen, weights, target, lmax=lmax
     )
     found = {"alm": tiles, "beta": weights, **_columns(scalars), **_columns(by_degree, "ell")}
     if not task.validates:

@@ -8,7 +8,7 @@ from dasksparse.graph.arguments import alm_blocks, map_blocks
 from dasksparse.graph.blocks import PART, apply, scale_degrees
 from dasksparse.kernels.transforms import healpix
 from dasksparse.model import Labels
-from dasksparse.ops import doubts, masks, matching, parameters, spin, windows
+from dasksparse.ops import doubts, masks, matching, pairs, parameters, windows
 from dasksparse.ops.analysis import as_coefficients, is_map
 from dasksparse.ops.synthesis import synthesize
 
@@ -24,6 +24,7 @@ def smooth(
     tol: float | None = None,
     blank: str = "refuse",
     scalar: bool = False,
+    spin: int | None = None,
 ) -> xr.DataArray:
     """Multiply each degree by b_ℓ, as `healpy.smoothalm` and `healpy.smoothing` do.
 
@@ -46,6 +47,8 @@ def smooth(
         result, and their zeros pull down the pixels around them.
     scalar : bool
         Treat Q, U, E and B as scalar fields.
+    spin : int, optional
+        That of a pair of fields, as in `analyze` and `synthesize`.
 
     Returns
     -------
@@ -63,15 +66,15 @@ def smooth(
     """
     parameters.check_map_or_alm(obj)
     alm = as_coefficients(
-        obj, lmax, mask=mask, iterations=iterations, tol=tol, blank=blank, scalar=scalar
+        obj, lmax, mask=mask, iterations=iterations, tol=tol, blank=blank, scalar=scalar, spin=spin
     )
     smoothed, factor = _through(alm, beam, scalar, deconvolve)
     if not is_map(obj):
         return smoothed
-    sky = _as_map_like(smoothed, obj, scalar=scalar)
+    pair = pairs.in_map(obj, spin, scalar) is not None
+    sky = as_map_like(smoothed, obj, scalar=not pair)
     # Deconvolution has to stop somewhere, and above 2·nside it would amplify aliasing.
     if lmax is None and not deconvolve and doubts.may_cut(factor):
-        pair = not scalar and spin.has_pair(map_blocks(obj)[2], spin.TO_HARMONIC)
         sums = doubts.Summed.of(masks.weighted(obj, mask), None)
         check = doubts.cut_beam(sums, alm, factor, pair)
         sky = sky.copy(deep=False, data=doubts.checked(sky.variable, check).data)
@@ -90,12 +93,15 @@ def _through(
     return labels.alm(scale_degrees(tiles, factor).transpose(*labels.dims, ...).data), factor
 
 
-def _as_map_like(alm: xr.DataArray, sky: xr.DataArray, *, scalar: bool) -> xr.DataArray:
+def as_map_like(alm: xr.DataArray, sky: xr.DataArray, *, scalar: bool) -> xr.DataArray:
     """Coefficients that came from `sky` as a map again, on its grid and with its fields."""
     _, grid, labels = map_blocks(sky)
-    scalar = scalar or not spin.has_pair(labels, spin.TO_HARMONIC)
     result = synthesize(alm, grid.nside, ordering=grid.ordering, scalar=scalar)
-    return result if scalar else result.assign_coords(field=(labels.coords or {})["field"])
+    if scalar:
+        return result
+    if "field" not in (coords := labels.coords or {}):
+        return result.drop_vars("field")
+    return result.assign_coords(field=coords["field"])
 
 
 def _blank_like(result: xr.DataArray, sky: xr.DataArray) -> xr.DataArray:

@@ -18,9 +18,10 @@ from dasksparse.graph.chunking import corner
 from dasksparse.kernels.shrinkage.shrink import modes
 from dasksparse.kernels.transforms import correlations
 from dasksparse.model import SECOND_FIELD, Labels
-from dasksparse.ops import doubts, masks, matching, parameters, spin, windows
+from dasksparse.ops import doubts, masks, matching, parameters, windows
 from dasksparse.ops.analysis import analyze_to, as_coefficients, checked_lmax, is_map
 from dasksparse.ops.norms import cross_power, norms_of
+from dasksparse.ops.spin import check_elsewhere, field_names, warn_of_pair
 
 BLANKS = ("refuse", "zero", "mask")
 
@@ -38,6 +39,7 @@ def power_spectrum(
     iterations: int | None = None,
     blank: str = "refuse",
     scalar: bool = False,
+    spin: int | None = None,
 ) -> xr.DataArray:
     """C_ℓ = Σ_m a_ℓm b*_ℓm / (2ℓ + 1), as `healpy.alm2cl` and `healpy.anafast` give it.
 
@@ -73,6 +75,9 @@ def power_spectrum(
         which costs a second transform for each map.
     scalar : bool
         Treat Q and U as scalar fields.
+    spin : int, optional
+        That of a pair of fields, as in `analyze`, for the spectra of E and B on the whole sky.
+        It holds for `other` too. If only one of the two is a pair, analyze that one first.
 
     Returns
     -------
@@ -103,11 +108,18 @@ def power_spectrum(
         raise DasksparseError("deconvolve needs the beam to divide by. Give it as beam=.")
     how: dict[str, Any] = {"iterations": iterations, "blank": blank, "scalar": scalar}
     if mask is None and blank != "mask":
-        fields = [_coefficients(each, lmax, **how) for each in fields]
+        fields = [_coefficients(each, lmax, **how, spin=spin) for each in fields]
         power, labels = _power(*fields)
         if is_map(alm) and (other is None or is_map(other)):
             nside = model.grid_of(pick(alm, "map")).nside
             power = doubts.mean_in_quadrature(power, nside, 3 if iterations is None else iterations)
+    elif spin is not None:
+        raise DasksparseError(
+            "The correction for a mask is that of a scalar field, and a mask mixes the E and B of "
+            "a pair. Leave out ",
+            Option("spin"),
+            " or the mask.",
+        )
     else:
         fields = [pick(each, "map") for each in fields]
         power, labels = _behind_mask(fields, mask, lmax, **how)
@@ -257,14 +269,15 @@ def _check_scalar_map(sky: Any, scalar: bool) -> None:
     if scalar:
         return
     labels = Labels.of(sky)
-    spin.check_elsewhere(labels)
-    if {"Q", "U"} & set(spin.field_names(labels)):
+    check_elsewhere(labels)
+    if {"Q", "U"} & set(field_names(labels)):
         raise DasksparseError(
             "The correction for a mask is that of a scalar field, and a mask mixes the E and B of "
             "Q and U. Select I, or insist with ",
             Option("scalar", True),
             ".",
         )
+    warn_of_pair(labels)
 
 
 def _pairs(mask_cl: np.ndarray) -> np.ndarray:

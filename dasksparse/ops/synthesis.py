@@ -19,9 +19,10 @@ from dasksparse.graph.steps import Role
 from dasksparse.kernels.transforms import fields, healpix, sht, tiles
 from dasksparse.kernels.transforms.in_blocks import Geometry
 from dasksparse.model import Grid, Labels
-from dasksparse.ops import matching, spin
+from dasksparse.ops import matching, pairs
 from dasksparse.ops.like import cells_to_match, labelled_like
 from dasksparse.ops.ordering import in_ordering
+from dasksparse.ops.spin import by_spin, each_field
 
 Tiles = list[list[np.ndarray]]
 
@@ -34,6 +35,7 @@ def synthesize(
     like: xr.DataArray | None = None,
     bands: int | Sequence[int] | None = None,
     scalar: bool = False,
+    spin: int | None = None,
 ) -> xr.DataArray:
     """The map Σ a_ℓm Y_ℓm at the pixel centres, equal to `healpy.alm2map`.
 
@@ -54,6 +56,10 @@ def synthesize(
         along `band`, which is labelled by the first degree and has `ell_max` for the last.
     scalar : bool
         Synthesize E and B as scalars.
+    spin : int, optional
+        That of E and B, as in `healpy.alm2map_spin`. By default the one that `analyze` noted, and
+        the maps have the names that they had there. Without such a note it is 2, and the maps are
+        Q, U for spin 2, theta, phi for spin 1, and else real, imag.
 
     Returns
     -------
@@ -66,6 +72,7 @@ def synthesize(
     >>> dict(dsp.synthesize(alm, nside=4, bands=[0, 2, 9]).sizes)
     {'band': 2, 'cells': 192}
     """
+    alm = pairs.with_spin(alm, spin, scalar)
     if like is not None:
         like = pick(like, "map")
         cells = cells_to_match(like, nside, ordering)
@@ -99,11 +106,11 @@ def sampled(
     if bands is not None:
         variable, labels = _in_bands(variable, labels, bands)
 
-    def transform(part: xr.Variable, components: int) -> list[xr.Variable]:
-        return [_synthesize(part, Geometry(grid.nside, lmax, components))]
+    def transform(part: xr.Variable, spin: int) -> list[xr.Variable]:
+        return [_synthesize(part, Geometry(grid.nside, lmax, spin))]
 
-    (ring,), labels = spin.by_spin(
-        transform, variable, labels, spin.TO_STOKES, lmax=lmax, scalar=scalar
+    (ring,), labels = by_spin(
+        transform, variable, labels, pairs.in_coefficients(labels, scalar), lmax=lmax
     )
     return labels.map(in_ordering(ring, Grid(grid.nside, "RING"), grid.ordering).data, grid)
 
@@ -135,21 +142,26 @@ def _each_field(kernel: Callable[..., np.ndarray], rows: Tiles, components: int)
     def one(index: tuple) -> list[np.ndarray]:
         return [kernel([[tile[index] for tile in row] for row in rows])]
 
-    return spin.each_field(one, rows[0][0].shape[:-2], components)[0]
+    return each_field(one, rows[0][0].shape[:-2], components)[0]
 
 
 def _small_maps(rows: Tiles, geometry: Geometry, threads: int) -> np.ndarray:
     if geometry.lmax <= sht.RESAMPLE_SYNTHESIS and len(rows) == 1:
         ((alm,),), rings = rows, healpix.rings(geometry.nside).paired()
         squares = alm.reshape(-1, geometry.components, *alm.shape[-2:])
-        pixels = tiles.finite(sht.squares_to_pixels(squares, rings, threads))
+        pixels = tiles.finite(sht.squares_to_pixels(squares, rings, threads, geometry.spin))
         return pixels.reshape(*alm.shape[:-2], -1)
-    kernel = partial(fields.synthesize, nside=geometry.nside, threads=threads)
+    kernel = partial(fields.synthesize, nside=geometry.nside, threads=threads, spin=geometry.spin)
     return _each_field(kernel, rows, geometry.components)
 
 
 def _to_leg(rows: Tiles, geometry: Geometry, threads: int) -> np.ndarray:
-    kernel = partial(fields.to_leg, theta=healpix.rings(geometry.nside).theta, threads=threads)
+    kernel = partial(
+        fields.to_leg,
+        theta=healpix.rings(geometry.nside).theta,
+        threads=threads,
+        spin=geometry.spin,
+    )
     return _each_field(kernel, rows, geometry.components)
 
 
@@ -233,7 +245,7 @@ def evaluate(
     Parameters
     ----------
     alm : DataArray
-        Coefficients. T, E, B along `field` give I, Q, U.
+        Coefficients. T, E, B along `field` give I, Q, U, or the pair that `analyze` noted.
     theta, phi : array_like or Quantity
         Colatitude and longitude, by default in radians. They broadcast, and may be a mesh.
     lonlat : bool
@@ -265,11 +277,11 @@ def evaluate(
     lmax = variable.sizes["ell"] - 1
     points = [chunked(xr.Variable("point", each.ravel()), {}) for each in (theta, phi)]
 
-    def transform(part: xr.Variable, components: int) -> list[xr.Variable]:
-        part = blocks.fit_lead(part, theta.size, components)
+    def transform(part: xr.Variable, spin: int) -> list[xr.Variable]:
+        part = blocks.fit_lead(part, theta.size, 2 if spin else 1)
         size = sizing.alm_bytes(lmax) * (3 if theta.size <= fields.FEW_POINTS else 12)
         threads = sizing.field_threads("Evaluation", part, size + 64 * theta.size)
-        options: dict[str, Any] = {"components": components, "threads": threads}
+        options: dict[str, Any] = {"spin": spin, "threads": threads}
         return [
             apply(
                 _evaluate,
@@ -282,8 +294,8 @@ def evaluate(
             )
         ]
 
-    (values,), labels = spin.by_spin(
-        transform, variable, labels, spin.TO_STOKES, lmax=lmax, scalar=scalar
+    (values,), labels = by_spin(
+        transform, variable, labels, pairs.in_coefficients(labels, scalar), lmax=lmax
     )
     data = values.data.reshape(*values.shape[:-1], *theta.shape)
     out = labels.array(data, "values", dict.fromkeys(dims), long_name="field")
@@ -294,12 +306,12 @@ def evaluate(
 
 
 def _evaluate(
-    alm: np.ndarray, theta: np.ndarray, phi: np.ndarray, components: int, threads: int
+    alm: np.ndarray, theta: np.ndarray, phi: np.ndarray, spin: int, threads: int
 ) -> np.ndarray:
     def one(index: tuple) -> list[np.ndarray]:
-        return [fields.evaluate(alm[index], theta, phi, threads)]
+        return [fields.evaluate(alm[index], theta, phi, threads, spin)]
 
-    return spin.each_field(one, alm.shape[:-2], components)[0]
+    return each_field(one, alm.shape[:-2], 2 if spin else 1)[0]
 
 
 def _angles(name: str, values: Any, units: str) -> np.ndarray:

@@ -43,7 +43,8 @@ class GaussianBeam:
 def gaussian_beam(fwhm_arcmin: float) -> GaussianBeam:
     """b_ℓ = exp(−ℓ(ℓ + 1)σ²/2) as a function of ℓ. It serves wherever a beam is taken.
 
-    Fields that are labelled E and B get the beam for spin 2, which is larger by exp(2σ²).
+    Fields that are labelled E and B get the beam for spin 2, which is larger by exp(2σ²), or
+    that for the `spin` with which they were analyzed.
 
     Parameters
     ----------
@@ -151,7 +152,8 @@ def _warn_if_radians(beam: GaussianBeam, lmax: int) -> None:
 
 
 def _spins(labels: Labels) -> xr.DataArray | int:
-    spins = [2 * (name in ("E", "B")) for name in spin.field_names(labels)]
+    of_pair, _ = spin.recorded(labels) or (2, None)
+    spins = [of_pair * (name in ("E", "B")) for name in spin.field_names(labels)]
     if len(set(spins)) < 2:
         return max(spins, default=0)
     return xr.DataArray(spins, {"field": (labels.coords or {})["field"].values}, "field")

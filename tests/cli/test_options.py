@@ -89,6 +89,7 @@ TRIALS = {
     "--shift": "{lognormal} | --shift 9",
     "--sigma": "--sigma 0.1 | --sigma 0.2",
     "--sparsity": "--sparsity 0.1 | --sparsity 0.9",
+    "--spin": "{two} | --spin 1",
     "--statistics": "--statistics s_half",
     "--test-lmax": "--test-lmax 2",
     "--tol": "--tol 0.05",
@@ -131,7 +132,7 @@ LINES = {
     ),
     ("frontier", "fit"): (
         "fit.zarr out.zarr --lam 0.1",
-        f"{TABLES} {ANALYSIS} {BEAMS} --pixel-window --scalar --hdu --lmax",
+        f"{TABLES} {ANALYSIS} {BEAMS} --pixel-window --scalar --spin --hdu --lmax",
     ),
     ("inpaint", "map"): (f"{MAP} out.zarr --lam 0.1", f"{TABLES} --dtype"),
     ("analyze", "map"): (f"{MAP} out.zarr", "--interpolate"),
@@ -292,6 +293,7 @@ def test_an_option_acts_or_is_refused(name, kind, outcome):
     words = {
         "column": "EE" if kind == "spectrum" and name != "study anomalies" else "DUST",
         "pair": {"map": "--column IQU", "alm": "--hdu TEB" * (name != "export")}.get(kind, ""),
+        "two": {"map": "--column I,DUST", "alm": "--hdu E,B"}.get(kind, ""),
         "field": "Q" if (name, kind) == ("export", "fit") else "E",
         "other": "mask.fits",
         "holes": "--column HOLES" * (kind == "map"),

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from dasksparse.errors import DasksparseError, brief
 from dasksparse.formats import conventions as names
@@ -20,7 +21,7 @@ from dasksparse.formats.packing import (
     fits_index,
     packing_by_length,
 )
-from dasksparse.model import Labels
+from dasksparse.model import SPIN_RECORD, Labels
 
 _COMPONENTS = {
     "T": r"^t$|^t[ _-]|[ _-]t$|temperature",
@@ -54,11 +55,21 @@ def fits_alm(file: File, choice: Any) -> Fields:
     leading = Labels(units=units, frame=names.shared([hdu.frame for hdu, _ in chosen]))
     if many:
         leading = replace(leading, dims=("field",), coords={"field": labels})
+    if record := _spin_record(chosen[0][0]):
+        leading = replace(leading, coords={**(leading.coords or {}), **record})
     shape = (len(readers),) * many + (readers[0].lmax + 1,) * 2
     source = ", ".join([file.name, *(words for _, words in chosen)])
     taken = names.Default(names.HDU, labels[0], tuple(fields.values()))
     defaults = (taken,) if choice is None else ()
     return Fields(file.path, source, leading, shape, readers, defaults=defaults)
+
+
+def _spin_record(hdu: Hdu) -> dict[str, xr.Variable]:
+    """Return the coordinates of a pair other than Q and U, from the cards that `export` writes."""
+    spin, fields = names.as_integer(hdu.card("SPIN")), names.shown(hdu.card("SPINFLDS"))
+    if not spin or spin < 0 or fields.count(",") != 1:
+        return {}
+    return dict(zip(SPIN_RECORD, (xr.Variable((), spin), xr.Variable((), fields)), strict=True))
 
 
 def _check_not_by_degree_and_order(hdus: Sequence[Hdu]) -> None:

@@ -101,6 +101,11 @@ def _alm_skeleton(lmax: int, labels: Labels, real: str, fields: list[str]) -> Sk
     units = ("l*l+l+m+1", labels.units, labels.units)
     columns = [(*column, unit) for column, unit in zip(alm_row(lmax, real), units, strict=True)]
     cards = {"MAX-LPOL": lmax, "MAX-MPOL": lmax, "POLAR": fields == ["T", "E", "B"]}
+    if {"E", "B"} & set(fields) and set(model.SPIN_RECORD) <= set(coords := labels.coords or {}):
+        spins, pairs = (np.unique(coords[name].values).tolist() for name in model.SPIN_RECORD)
+        if len(spins) > 1 or len(pairs) > 1:
+            raise DasksparseError(f"This mixes the pairs {listed(pairs)}. Export each by itself.")
+        cards |= {"SPIN": spins[0], "SPINFLDS": pairs[0]}
     rows = Packing(lmax, lmax).size
     return Skeleton.of(
         [_table(columns, 1, rows, {"EXTNAME": name or "ALM", **cards}, labels) for name in fields]

@@ -16,9 +16,9 @@ from dasksparse.kernels.transforms.sht import Orders
 _MIN_NSIDE = 256
 
 
-def is_sparse(nside: int, lmax: int) -> bool:
+def is_sparse(nside: int, lmax: int, spin: int) -> bool:
     """Whether `Error` holds."""
-    return nside >= _MIN_NSIDE and 2 * nside < lmax <= 3 * nside
+    return nside >= _MIN_NSIDE and 2 * nside < lmax <= 3 * nside and spin <= quadrature.MAX_SPIN
 
 
 def _cancels(nside: int, lmax: int) -> bool:
@@ -50,9 +50,9 @@ def _aliasing_rings(nside: int, lmax: int) -> tuple[np.ndarray, np.ndarray, np.n
 class Error:
     """E, on a flat array that holds the blocks of all orders."""
 
-    def __init__(self, nside: int, lmax: int, components: int, threads: int) -> None:
+    def __init__(self, nside: int, lmax: int, components: int, threads: int, spin: int) -> None:
         self._nside, self._components, self._threads = nside, components, threads
-        self._orders = sht.order_blocks(lmax)
+        self._orders = sht.order_blocks(lmax, spin)
         self._theta, self._nphi, signs = _aliasing_rings(nside, lmax)
         self._weights = signs * self._nphi * (np.pi / (3 * nside**2))
         self._reach = sht.reach(lmax, self._theta)

@@ -1,4 +1,7 @@
-"""Transforms of one whole field: RING pixels (comp, pixel) and coefficients (comp, ell, m)."""
+"""Transforms of one whole field: RING pixels (comp, pixel) and coefficients (comp, ell, m).
+
+`spin` is that of a field with two components, as in `sht`.
+"""
 
 from collections.abc import Iterator, Sequence
 
@@ -96,18 +99,19 @@ def analyze(
     threads: int,
     *,
     fill: bool = False,
+    spin: int = 2,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The coefficients of a map given as consecutive pieces, and the iteration's report."""
     leg = _ring_spectra(pieces, nside, lmax, threads, fill)
-    if aliasing.is_sparse(nside, lmax) and stopping.iterations and not stopping.tol:
-        return _analyze_aliased(leg, nside, stopping, threads)
+    if aliasing.is_sparse(nside, lmax, spin) and stopping.iterations and not stopping.tol:
+        return _analyze_aliased(leg, nside, stopping, threads, spin)
 
-    local, theta = quadrature.is_local(nside, lmax), healpix.rings(nside).paired().theta
+    local, theta = quadrature.is_local(nside, lmax, spin), healpix.rings(nside).paired().theta
     within = stopping if local else Stopping(0)
     # The coefficients of each block replace its ring spectra, which spares touching fresh memory.
     square = (len(leg), lmax + 1, lmax + 1)
     alm, reports = leg[:, : lmax + 1] if local else np.empty(square, np.complex128), []
-    for orders in sht.order_blocks(lmax):
+    for orders in sht.order_blocks(lmax, spin):
         block = quadrature.first_estimate(leg[:, :, orders.m], theta, nside, orders, threads)
         reports.append(quadrature.refine(block, nside, orders, within, threads))
         _place(block, orders, alm)
@@ -116,8 +120,8 @@ def analyze(
     del leg
 
     def round_trip(step: np.ndarray) -> np.ndarray:
-        pixels = synthesize([[step]], nside, threads)
-        return analyze([pixels], nside, lmax, Stopping(0), threads, fill=True)[0]
+        pixels = synthesize([[step]], nside, threads, spin)
+        return analyze([pixels], nside, lmax, Stopping(0), threads, fill=True, spin=spin)[0]
 
     if stopping.tol and lmax > 2 * nside:
         return alm, quadrature.solve(alm, round_trip, stopping)
@@ -125,11 +129,11 @@ def analyze(
 
 
 def _analyze_aliased(
-    leg: np.ndarray, nside: int, stopping: Stopping, threads: int
+    leg: np.ndarray, nside: int, stopping: Stopping, threads: int, spin: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """As `analyze`, where all blocks of orders iterate together. The result replaces `leg`."""
     theta, lmax = healpix.rings(nside).paired().theta, leg.shape[-1] - 1
-    error = aliasing.Error(nside, lmax, len(leg), threads)
+    error = aliasing.Error(nside, lmax, len(leg), threads, spin)
     flat, alm = error.empty(), leg[:, : lmax + 1]
     for orders, block in error.blocks(flat):
         block[...] = quadrature.first_estimate(leg[:, :, orders.m], theta, nside, orders, threads)
@@ -163,11 +167,10 @@ def orders_to_leg(
         lmax -= rows.pop().shape[1]
     if rows and not rows[-1][:, -1].any():
         lmax -= int(np.argmax(np.flip(rows[-1].any(axis=(0, 2)))))
-    spin = 2 * (len(out) - 1)
-    if lmax < max(orders.start, spin):
+    if lmax < max(orders.start, sht.spin_of(len(out), orders.spin)):
         out[...] = 0
         return out
-    used = Orders(orders.start, min(orders.stop, lmax + 1), lmax)
+    used = orders._replace(stop=min(orders.stop, lmax + 1), lmax=lmax)
     count = used.shape[0]
     block = np.empty((len(out), *used.shape), np.complex128)
     for row in rows:
@@ -181,22 +184,26 @@ def orders_to_leg(
     return finite(out)
 
 
-def to_leg(tiles: Sequence[Sequence[np.ndarray]], theta: np.ndarray, threads: int) -> np.ndarray:
+def to_leg(
+    tiles: Sequence[Sequence[np.ndarray]], theta: np.ndarray, threads: int, spin: int
+) -> np.ndarray:
     """The ring spectra of coefficients given as rows of tiles."""
     lmax = sum(row[0].shape[1] for row in tiles) - 1
     leg = np.empty((len(tiles[0][0]), theta.size, lmax + 1), np.complex128)
     tops = np.cumsum([row[0].shape[1] for row in tiles])
-    for orders in sht.order_blocks(lmax):
+    for orders in sht.order_blocks(lmax, spin):
         below = [row for row, top in zip(tiles, tops, strict=True) if top > orders.start]
         rows = [cut(row, orders.start, orders.stop) for row in below]
         orders_to_leg(rows, theta, orders, threads, leg[:, :, orders.m])
     return leg
 
 
-def synthesize(tiles: Sequence[Sequence[np.ndarray]], nside: int, threads: int) -> np.ndarray:
+def synthesize(
+    tiles: Sequence[Sequence[np.ndarray]], nside: int, threads: int, spin: int = 2
+) -> np.ndarray:
     """The RING map of coefficients given as rows of tiles."""
     rings = healpix.rings(nside).paired()
-    return sht.leg_to_pixels(to_leg(tiles, rings.theta, threads), rings, threads)
+    return sht.leg_to_pixels(to_leg(tiles, rings.theta, threads, spin), rings, threads)
 
 
 def cells_of(leg: np.ndarray, nside: int, cells: slice) -> np.ndarray:
@@ -240,13 +247,15 @@ def rotate(alm: np.ndarray, angles: tuple[float, float, float], threads: int) ->
     return unpack(finite(packed), lmax)
 
 
-def evaluate(alm: np.ndarray, theta: np.ndarray, phi: np.ndarray, threads: int) -> np.ndarray:
+def evaluate(
+    alm: np.ndarray, theta: np.ndarray, phi: np.ndarray, threads: int, spin: int = 2
+) -> np.ndarray:
     """The values (comp, point) of coefficients (comp, ell, m)."""
-    lmax, spin = alm.shape[-1] - 1, 2 * (len(alm) - 1)
+    lmax, spin = alm.shape[-1] - 1, sht.spin_of(len(alm), spin)
     if theta.size <= FEW_POINTS or lmax < 2:
         m = np.arange(lmax + 1)
         phases = np.exp(1j * m * phi[:, None]) * np.where(m == 0, 1, 2)
-        return np.sum((to_leg([[alm]], theta, threads) * phases).real, -1)
+        return np.sum((to_leg([[alm]], theta, threads, spin) * phases).real, -1)
     return ducc0.sht.synthesis_general(
         alm=finite(pack(alm)),
         spin=spin,

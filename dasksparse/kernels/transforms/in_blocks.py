@@ -7,7 +7,7 @@
 No task takes more than one chunk or tile, so the memory in use does not depend on the order in
 which the scheduler runs them. A chunk of a RING map is a band of rings, two of them in part.
 
-Blocks hold one field: their leading axes have length 1, but for the 2 of a spin-2 field.
+Blocks hold one field: their leading axes have length 1, but for the 2 of a pair.
 """
 
 import itertools
@@ -28,7 +28,11 @@ class Parcel(Protocol):
 class Geometry(NamedTuple):
     nside: int
     lmax: int
-    components: int
+    spin: int
+
+    @property
+    def components(self) -> int:
+        return 2 if self.spin else 1
 
     def reach(self, band: slice) -> int:
         """The highest order that matters on these rings: Y_ℓm dies off fast past m = ℓ sin θ."""
@@ -68,7 +72,7 @@ def analyze_orders(
     sides: Sequence[int],
 ) -> list[np.ndarray]:
     """The coefficients of these orders for each row of tiles, and last the iteration's report."""
-    nside, _, components = geometry
+    nside, components = geometry.nside, geometry.components
     leg = np.zeros((components, 4 * nside - 1, orders.shape[0]), np.complex128)
     for parcel, band in zip(parcels, bands, strict=True):
         piece = parcel.read(orders.start // sht.ORDERS_PER_BLOCK, np.complex128)

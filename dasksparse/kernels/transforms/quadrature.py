@@ -20,6 +20,8 @@ _VIRTUAL = 16, 4
 _VIRTUAL_ABOVE_2_NSIDE = 40, 3
 SHORT_RINGS = 64  # real, at each pole: those that alias
 _MIN_NSIDE = 64
+# Near a pole, spin s shifts the orders by s. Up to this one, the short rings hold the aliases.
+MAX_SPIN = 3
 # An update this small, relative to the coefficients, is rounding.
 _NEGLIGIBLE = 1e-15
 # These orders converge slowly. Past them ‖E‖ is at most about 1/(16·nside).
@@ -30,9 +32,9 @@ _SETTLED = 1e-12
 _INVISIBLE = 1e-11
 
 
-def is_local(nside: int, lmax: int) -> bool:
+def is_local(nside: int, lmax: int, spin: int) -> bool:
     """Whether `quadrature_error` is all of E. Above 2·nside the longer rings alias too."""
-    return nside >= _MIN_NSIDE and lmax <= 2 * nside
+    return nside >= _MIN_NSIDE and lmax <= 2 * nside and spin <= MAX_SPIN
 
 
 @lru_cache(maxsize=8)
@@ -180,7 +182,7 @@ def refine(
     settled = 0 if stopping.tol else 16 * nside * _SETTLED
     if orders.start:
         stopping = stopping._replace(tol=stopping.tol or settled)
-    low = Orders(0, _SLOW_ORDERS, orders.lmax)
+    low = orders._replace(start=0, stop=_SLOW_ORDERS)
     floor = settled**2 * _squared_norm(block[:, low.stop :]) if not orders.start else 0
 
     def error(step: np.ndarray) -> np.ndarray:

@@ -3,7 +3,8 @@
     pixels (comp, pixel) ⇄ leg (comp, ring, m) ⇄ block (comp, m, ell)
 
 The first half treats each ring by itself, and the second each order m. `comp` has length 1 for
-a scalar field, and 2 for a spin-2 field: Q and U, or E and B.
+a scalar field, and 2 for a pair: Q and U, or E and B. `spin` is that of a pair, by default 2 as for
+polarisation. One component is always a scalar.
 """
 
 import math
@@ -29,6 +30,7 @@ class Orders(NamedTuple):
     start: int
     stop: int
     lmax: int
+    spin: int = 2
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -43,7 +45,7 @@ class Orders(NamedTuple):
         count, length = self.shape
         return {
             "lmax": self.lmax,
-            "spin": 2 * (components - 1),
+            "spin": spin_of(components, self.spin),
             "mval": np.arange(self.start, self.stop, dtype=np.uint64),
             "mstart": (np.arange(count) * length - self.start).astype(np.uint64),
         }
@@ -53,9 +55,14 @@ class Orders(NamedTuple):
         return self.lmax - self.start > max(self.lmax / 2, degrees)
 
 
-def order_blocks(lmax: int) -> list[Orders]:
+def spin_of(components: int, spin: int) -> int:
+    """Return the spin of a field: that of a pair, or 0 for one component."""
+    return spin if components > 1 else 0
+
+
+def order_blocks(lmax: int, spin: int = 2) -> list[Orders]:
     starts = range(0, lmax + 1, ORDERS_PER_BLOCK)
-    return [Orders(start, min(start + ORDERS_PER_BLOCK, lmax + 1), lmax) for start in starts]
+    return [Orders(start, min(start + ORDERS_PER_BLOCK, lmax + 1), lmax, spin) for start in starts]
 
 
 def reach(lmax: int, theta: np.ndarray) -> np.ndarray:
@@ -85,7 +92,7 @@ def leg_to_pixels(leg: np.ndarray, rings: Rings, threads: int) -> np.ndarray:
     )
 
 
-def squares_to_pixels(alm: np.ndarray, rings: Rings, threads: int) -> np.ndarray:
+def squares_to_pixels(alm: np.ndarray, rings: Rings, threads: int, spin: int) -> np.ndarray:
     """Both halves of the synthesis of small fields (field, comp, ell, m), which share their FFTs.
 
     Trailing degrees that are all zero cost nothing, so a sparse field is quicker.
@@ -99,15 +106,17 @@ def squares_to_pixels(alm: np.ndarray, rings: Rings, threads: int) -> np.ndarray
     for start in range(0, count, together):
         squares, out = alm[start : start + together], pixels[start : start + together]
         for square, leg in zip(squares, spectra, strict=False):
-            _square_to_leg(square, rings.theta, how["nthreads"], leg)
+            _square_to_leg(square, rings.theta, how["nthreads"], spin, leg)
         legs = spectra[: len(squares)].reshape(-1, *shape[1:])
         ducc0.sht.leg2map(leg=legs, map=out.reshape(len(legs), -1), **how)
     return pixels
 
 
-def _square_to_leg(square: np.ndarray, theta: np.ndarray, threads: int, out: np.ndarray) -> None:
+def _square_to_leg(
+    square: np.ndarray, theta: np.ndarray, threads: int, spin: int, out: np.ndarray
+) -> None:
     components, size, _ = square.shape
-    spin = 2 * (components - 1)
+    spin = spin_of(components, spin)
     used = min(max(_degrees_used(square), spin + 1), size)
     orders = np.arange(used, dtype=np.uint64)
     layout = {"lmax": used - 1, "mval": orders, "mstart": orders, "lstride": size, "spin": spin}
