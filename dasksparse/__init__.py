@@ -14,6 +14,7 @@ from dasksparse.io.spectra import read_spectrum, read_weights
 from dasksparse.ops import weights
 from dasksparse.ops.analysis import analyze
 from dasksparse.ops.cleaning import fill_blanks, remove_dipole, remove_monopole
+from dasksparse.ops.evaluation import evaluate
 from dasksparse.ops.frontiers import frontier, scaling_curve
 from dasksparse.ops.inpainting import inpaint
 from dasksparse.ops.norms import degree_norms
@@ -21,9 +22,10 @@ from dasksparse.ops.ordering import reorder
 from dasksparse.ops.regularization import regularize
 from dasksparse.ops.resampling import resample
 from dasksparse.ops.residuals import map_errors
+from dasksparse.ops.rotation import rotate
 from dasksparse.ops.smoothing import smooth
 from dasksparse.ops.spectra import power_spectrum
-from dasksparse.ops.synthesis import evaluate, rotate, synthesize
+from dasksparse.ops.synthesis import synthesize
 from dasksparse.ops.units import convert_units
 from dasksparse.ops.windows import gaussian_beam, pixel_window
 from dasksparse.runtime.budget import configure

@@ -17,7 +17,7 @@ from dasksparse.kernels.transforms.in_blocks import Geometry
 from dasksparse.kernels.transforms.quadrature import Stopping
 from dasksparse.ops import doubts, masks, matching, pairs
 from dasksparse.ops.ordering import in_ordering
-from dasksparse.ops.spin import by_spin, check_stokes, each_field, recorded
+from dasksparse.ops.spin import by_spin, each_field
 
 _CONVERGENCE = np.dtype([("iterations", "i8"), ("residual", "f8"), ("converged", "?")])
 
@@ -106,9 +106,7 @@ def analyze_to(
     labels = labels.outdated(*model.CONVERGENCE)
     stopping = _stopping(iterations, tol)
     fill = checks.choice("blank", blank, ["refuse", "zero"]) == "zero"
-    pair = pairs.in_map(sky, spin, scalar)
-    if not scalar and (pair is None or (spin is None and not recorded(pair.labels))):
-        check_stokes(labels)
+    pair = pairs.to_analyze(sky, spin, scalar)
 
     def transform(part: xr.Variable, spin: int) -> tuple[xr.Variable, xr.Variable]:
         return _analyze(part, Geometry(grid.nside, lmax, spin), stopping, fill)

@@ -140,10 +140,13 @@ def _warn_of_fine_mask(lmax: int, nside: int) -> None:
         )
 
 
-def cut_beam(sky: Summed, alm: xr.DataArray, window: xr.Variable, pair: bool) -> xr.Variable:
+def cut_beam(
+    sky: Summed, alm: xr.DataArray, window: xr.Variable, pair: bool, done: str
+) -> xr.Variable:
     """Return the check that a beam leaves little of the map beyond the last degree of `alm`.
 
     pair: whether the fields hold Q and U, whose power is shared between E and B.
+    done: what the message calls the map, such as "smoothed".
     """
     tiles, labels = alm_blocks(alm)
     parts = apply(
@@ -159,7 +162,7 @@ def cut_beam(sky: Summed, alm: xr.DataArray, window: xr.Variable, pair: bool) ->
     core: list[str] = []
     if any(pooled):
         parts, core = chunked(parts, {"field": -1}).transpose(..., "field", PART), ["field"]
-    return _check(_cut_beam, parts, core=core, pooled=tuple(pooled), nside=sky.nside)
+    return _check(_cut_beam, parts, core=core, pooled=tuple(pooled), nside=sky.nside, done=done)
 
 
 def _lost_and_kept(
@@ -176,7 +179,7 @@ def _lost_and_kept(
     return np.stack(np.broadcast_arrays(*parts), -1)
 
 
-def _cut_beam(parts: np.ndarray, pooled: tuple[bool, ...], nside: int) -> np.ndarray:
+def _cut_beam(parts: np.ndarray, pooled: tuple[bool, ...], nside: int, done: str) -> np.ndarray:
     if any(pooled):
         parts = parts.copy()
         parts[..., list(pooled), :] = parts[..., list(pooled), :].mean(-2, keepdims=True)
@@ -184,8 +187,8 @@ def _cut_beam(parts: np.ndarray, pooled: tuple[bool, ...], nside: int) -> np.nda
     spoiled = passed * leaks.beyond(square, within, variance, nside) > _NOTABLE**2 * kept
     if spoiled.any():
         warn(
-            f"The smoothed map is cut at ℓ = {2 * nside}, which is 2·nside. The map and the beam "
-            f"both go on, so it lacks more than about {_NOTABLE:.0%} of its rms. Give ",
+            f"The {done} map is cut at ℓ = {2 * nside}, which is 2·nside. Its power goes on "
+            f"beyond, so it lacks more than about {_NOTABLE:.0%} of its rms. Give ",
             Option("lmax"),
             f" as {3 * nside - 1} to keep what healpy does, or as {2 * nside} to accept the cut.",
         )

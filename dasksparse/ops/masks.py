@@ -25,7 +25,7 @@ def on_grid(mask: Any, grid: Grid, sky: Labels) -> xr.DataArray:
     if sky.frame and labels.frame and frame_of(sky.frame) != frame_of(labels.frame):
         raise DasksparseError(
             f"The map is in the {sky.frame} frame and the mask in the {labels.frame} frame. "
-            "Rotate the mask, as healpy.Rotator.rotate_map_pixel does."
+            f"Use rotate(mask, frame={sky.frame!r}, method='pixel')."
         )
     if not regridding.can_convert(own, grid):
         raise DasksparseError(

@@ -21,6 +21,7 @@ from dasksparse.ops.spin import (
     TO_STOKES,
     Pair,
     check_elsewhere,
+    check_stokes,
     field_names,
     has_pair,
     recorded,
@@ -58,6 +59,15 @@ def in_map(sky: xr.DataArray, spin: int | None, scalar: bool) -> Pair | None:
         raise _several_pairs(have)
     result = _with_record(_named(labels, places, _MODES), spin, names)
     return Pair(spin, places, result, east_north=_is_east_north(*names))
+
+
+def to_analyze(sky: xr.DataArray, spin: int | None, scalar: bool) -> Pair | None:
+    """Return the pair as `in_map` does, and object to fields that would wrongly be scalars."""
+    pair = in_map(sky, spin, scalar)
+    is_stated = spin is not None or (pair and recorded(pair.labels))
+    if not scalar and not is_stated:
+        check_stokes(Labels.of(pick(sky, "map")))
+    return pair
 
 
 def in_coefficients(labels: Labels, scalar: bool) -> Pair | None:

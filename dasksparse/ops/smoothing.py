@@ -76,7 +76,7 @@ def smooth(
     # Deconvolution has to stop somewhere, and above 2·nside it would amplify aliasing.
     if lmax is None and not deconvolve and doubts.may_cut(factor):
         sums = doubts.Summed.of(masks.weighted(obj, mask), None)
-        check = doubts.cut_beam(sums, alm, factor, pair)
+        check = doubts.cut_beam(sums, alm, factor, pair, "smoothed")
         sky = sky.copy(deep=False, data=doubts.checked(sky.variable, check).data)
     has_blanks = mask is not None or blank == "zero"
     return _blank_like(sky, masks.hidden(obj, mask)) if has_blanks else sky

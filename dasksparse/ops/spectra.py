@@ -173,7 +173,7 @@ def _check_alike(first: Any, second: Any) -> None:
             raise _difference("nside", nsides, "Bring them to one with resample")
     frames = [getattr(each, "attrs", {}).get("frame") for each in (first, second)]
     if all(frames) and frame_of(frames[0]) != frame_of(frames[1]):
-        raise _difference("frame", frames, "Rotate one of them")
+        raise _difference("frame", frames, "Bring them to one with rotate(…, frame=…)")
     units = [quantities.units_of(each) or "" for each in (first, second)]
     if all(units) and quantities.factor(*units) not in (None, 1):
         raise _difference("units", units, "Convert one of them to the other's")

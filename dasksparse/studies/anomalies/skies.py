@@ -190,7 +190,7 @@ def shared_labels(observed: Labels, null: Labels) -> Labels:
     if observed.frame and null.frame and frame_of(observed.frame) != frame_of(null.frame):
         raise DasksparseError(
             f"The observed map is in the {observed.frame} frame and the null in the {null.frame} "
-            "frame. Rotate one of them."
+            "frame. Bring them to one with rotate(…, frame=…)."
         )
     return replace(observed, units=observed.units or null.units, frame=observed.frame or null.frame)
 

@@ -112,7 +112,7 @@ def _check_units_and_frame(observed: Labels, skies: Labels) -> None:
     if observed.frame and skies.frame and frame_of(observed.frame) != frame_of(skies.frame):
         raise DasksparseError(
             f"observed is in the {observed.frame} frame and the skies in the {skies.frame} frame. "
-            "Rotate one of them."
+            "Bring them to one with rotate(…, frame=…)."
         )
 
 
