@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from dasksparse import checks
-from dasksparse.errors import DasksparseError, Option
+from dasksparse.errors import DasksparseError, Option, warn
 from dasksparse.formats.conventions import listed
 from dasksparse.graph.arguments import alm_blocks, pick
 from dasksparse.model import CONVERGENCE, SPIN_RECORD, Labels
@@ -96,6 +96,17 @@ def with_spin(alm: xr.DataArray, spin: int | None, scalar: bool) -> xr.DataArray
         labels = _with_record(labels, spin, _usual_names(spin))
     coords = labels.coords or {}
     return alm.assign_coords({key: coords[key] for key in ("field", *SPIN_RECORD) if key in coords})
+
+
+def warn_of_winds(sky: xr.DataArray) -> None:
+    """Warn that fields named as east and north are about to be rotated as scalars."""
+    for names in itertools.permutations(field_names(Labels.of(sky)), 2):
+        if _is_east_north(*names):
+            warn(
+                f"{' and '.join(names)} look like the components of a vector, whose directions "
+                "turn in a rotation. Give spin=1, or insist on scalars with scalar=True."
+            )
+            return
 
 
 def _checked(spin: int | None, scalar: bool) -> int | None:

@@ -86,6 +86,8 @@ def rotate(
     parameters.check_map_or_alm(field)
     frame = check_frame(frame)
     angles = _angles(field, [psi, theta, phi], frame)
+    if angles and is_map(field) and not scalar and not pairs.in_map(field, spin, scalar):
+        pairs.warn_of_winds(field)
     if checks.choice("method", method, ["harmonic", "pixel"]) == "pixel":
         if not is_map(field) or lmax is not None or iterations is not None:
             raise DasksparseError(_BY_PIXEL, " takes a map, and neither lmax nor iterations.")

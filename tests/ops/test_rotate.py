@@ -47,6 +47,8 @@ def test_a_solid_body_wind_follows_its_axis(method, tol):
     theta, phi = hp.pix2ang(16, np.arange(3072))
     winds = galactic([np.sin(theta), 0 * theta]).assign_coords(field=["u", "v"])
     rotated = dsp.rotate(winds, 0, np.pi / 2, 0, spin=1, method=method)
+    with pytest.warns(dsp.DasksparseWarning, match="components of a vector"):
+        dsp.rotate(winds, frame="E", method=method)
     assert "frame" not in rotated.attrs
     assert_close(rotated.sel(field=["u", "v"]), [-np.cos(theta) * np.cos(phi), np.sin(phi)], tol)
 

@@ -102,7 +102,7 @@ def squares_to_pixels(alm: np.ndarray, rings: Rings, threads: int, spin: int) ->
     together = min(max(_CACHED_VALUES // math.prod(shape), 1), count)
     pixels = np.empty((count, components, rings.edges[-1]))
     spectra, alm = np.empty((together, *shape), np.complex128), np.ascontiguousarray(alm)
-    how = {"nthreads": claim_threads(threads), **_geometry(rings)}
+    how: dict[str, Any] = {"nthreads": claim_threads(threads), **_geometry(rings)}
     for start in range(0, count, together):
         squares, out = alm[start : start + together], pixels[start : start + together]
         for square, leg in zip(squares, spectra, strict=False):
