@@ -45,9 +45,9 @@ def check_beam(values: np.ndarray, *, titled_as_spectrum: bool = False) -> None:
         beam = beam[np.isfinite(beam)]
         if not beam.any():
             continue
-        beam = -beam if beam[0] < 0 else beam
+        beam = (-beam if beam[0] < 0 else beam) + 0.0  # No −0 in the message.
         start, peak = beam[:3].max(), beam.max()
-        if not (0.5 < start < 2 or 0.1 < peak < 10):
+        if not (0.5 < start < 2 or 0.1 < peak < 10 or _is_a_derivative(abs(beam))):
             warn(
                 f"A beam is near 1 at low ℓ, but this one starts at {start:.4g} and peaks at "
                 f"{peak:.4g}, and so rescales the field. It looks like a spectrum, or a beam in "
@@ -63,6 +63,12 @@ def check_beam(values: np.ndarray, *, titled_as_spectrum: bool = False) -> None:
             Option("column", owner="beam"),
             ".",
         )
+
+
+def _is_a_derivative(sizes: np.ndarray) -> bool:
+    """Whether a filter grows from 0 as a Laplacian does, and unlike decibels or a column of ℓ."""
+    grows = sizes[0] == 0 and sizes[:3].max() > 0.5 and (np.diff(sizes[1:]) > 0).all()
+    return bool(grows and not np.array_equal(sizes, np.arange(sizes.size)))
 
 
 def has_the_shape_of_a_beam(values: np.ndarray) -> bool:

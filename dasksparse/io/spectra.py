@@ -12,7 +12,7 @@ from dasksparse.errors import DasksparseError, Option, warn
 from dasksparse.formats.conventions import INTERPOLATE
 from dasksparse.formats.text import dialects
 from dasksparse.formats.text.roles import degrees_error
-from dasksparse.formats.text.titles import symbols_in
+from dasksparse.formats.text.titles import is_weight, symbols_in
 from dasksparse.io import covariances, labels
 from dasksparse.io.field_columns import Column, for_fields
 from dasksparse.io.series import Series, Sheet, series_of
@@ -172,9 +172,28 @@ def read_weights(
         weights = _weights(series, interpolate, lmax, normalize)
         if column is None and symbols_in(sheet.table.names[series.column]):
             weights.encoding[lookalikes.TITLED_AS_SPECTRUM] = True
+        if name is None:
+            _warn_if_squared(series)
         return weights
 
     return for_fields(sheet, read, fields, column, strict=False)
+
+
+def _warn_if_squared(series: Series) -> None:
+    """Beam files often hold the window W_ℓ = B_ℓ² too, and either may come first."""
+    table = series.table
+    taken = table.numbers(series.column)
+    for other in series.roles.candidates:
+        if other == series.column or not is_weight(table.names[other]):
+            continue
+        root = table.numbers(other)
+        if np.allclose(taken, root**2, atol=1e-4) and not np.allclose(taken, root, atol=1e-4):
+            warn(
+                f"In {table.path}, {table.title(series.column)} is read, which is the square of "
+                f"{table.title(other)}. A beam is the root. Choose one with ",
+                Option("column"),
+                ".",
+            )
 
 
 def _weights(series: Series, interpolate: bool, lmax: int | None, normalize: bool) -> xr.DataArray:

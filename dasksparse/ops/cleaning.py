@@ -72,6 +72,9 @@ def remove_dipole(map: xr.DataArray, *, mask: xr.DataArray | None = None) -> xr.
 def fill_blanks(map: xr.DataArray) -> xr.DataArray:
     """Put zeros in the blank pixels: those that are NaN, infinite or UNSEEN.
 
+    Subtract the mean first if it is far from 0, as that of a temperature in kelvin is. Otherwise
+    the step at the edge of the blanks swamps the field's spectrum. For a spectrum, pass a `mask`.
+
     Parameters
     ----------
     map : DataArray

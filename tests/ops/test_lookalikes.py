@@ -58,7 +58,8 @@ def test_a_beam_must_be_near_one(wrong):
 
 @pytest.mark.parametrize(
     "sound",
-    [1 / BEAM**9, 1.02 * BEAM, np.r_[0, 0, BEAM[2:]], np.linspace(0, 1, 99), np.arange(17) == 9],
+    [1 / BEAM**9, 1.02 * BEAM, np.r_[0, 0, BEAM[2:]], np.linspace(0, 1, 99), np.arange(17) == 9]
+    + [sign * np.arange(17) * np.arange(1, 18) for sign in (1, -1)],
 )
 def test_filters_are_no_surprise(sound):
     expected = hp.almxfl(dsp.to_healpy(ALM), sound)
@@ -119,3 +120,13 @@ def test_a_latitude_out_of_range_is_called_a_latitude():
     with pytest.raises(dsp.DasksparseError, match="Latitudes run") as refusal:
         dsp.evaluate(ALM, 10, 100, lonlat=True)
     assert "lonlat=True" not in str(refusal.value)
+
+
+def test_a_window_that_comes_before_its_beam_is_pointed_out(tmp_path):
+    path = tmp_path / "beam.txt"
+    np.savetxt(path, np.c_[np.arange(17), BEAM**2, BEAM], header="ell W_l B_l")
+    with warns("is the square of"):
+        dsp.read_weights(path)
+    assert_allclose(dsp.read_weights(path, column="B_l"), BEAM)
+    np.savetxt(path, np.c_[np.arange(17), BEAM, BEAM**2], header="ell B_l W_l")
+    assert_allclose(dsp.read_weights(path), BEAM)

@@ -50,3 +50,10 @@ def test_a_departure_with_the_grids_symmetry_is_not_put_down_to_pixels(skies):
     for found in (masked, marked):
         assert dsp.verdict(found).startswith("Isotropy is rejected")
         assert "pixel" not in dsp.verdict(found)
+
+
+def test_a_quadrupole_about_the_poles_is_not_excused_in_a_few_resampled_skies():
+    fine = dsp.simulate(1 / (3 + np.arange(129.0)) ** 2, nside=64, realizations=60, seed=3)
+    z = hp.pix2vec(16, np.arange(3072))[2]
+    found = study(dsp.resample(fine, 16).compute() * (1 + 0.07 * (1.5 * z**2 - 0.5)))
+    assert 2 in verdicts.record(found)["multipoles"]

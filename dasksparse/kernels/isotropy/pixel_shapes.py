@@ -20,6 +20,8 @@ from dasksparse.kernels.transforms import real
 
 # The most that pixels put into one harmonic of each quantity, relative to the stretch's b_40.
 _MOST = {"variance": 0.8, "whitened variance": 2.0, "stretch": 1.1, "twist": 0.7}
+# They put less into the quadrupole about the poles, where a scan or a foreground often shows.
+_MOST_QUADRUPOLE, _B20 = 0.9, 2 * 3
 # The most that they put into that b_40. In degrees that they never resolved it is more, and the
 # stretch is up to this many times the twist. Only whitening brings those degrees out.
 _WEAK, _TIMES_TWIST = 0.09, 4
@@ -46,10 +48,12 @@ def unexplained(pattern: np.ndarray, direction: np.ndarray, rayleigh: np.ndarray
     if sigmas < 3 or size <= 0:
         return everything
     error, symmetric = size / sigmas, np.where(_symmetric(), abs(pattern), 0)
-    most = np.array([_MOST.get(name, 0) for name in QUANTITIES]) * min(size, _WEAK)
+    most = np.outer([_MOST.get(name, 0) for name in QUANTITIES], np.ones(pattern.shape[1]))
+    most[:, _B20] = np.minimum(most[:, _B20], _MOST_QUADRUPOLE)
+    most *= min(size, _WEAK)
     largest, noise = symmetric[_STRETCH].max(), np.count_nonzero(symmetric[_TWIST]) * error**2
     if np.sum(symmetric[_TWIST] ** 2) - 2 * noise > max(_WEAK, largest / _TIMES_TWIST) ** 2:
         most[_WHITENED] = np.inf
     elif size - 2 * error > _WEAK or largest > _MOST["stretch"] * (size + 2 * error):
         return everything
-    return everything - divide(np.minimum(symmetric, most[:, None]), abs(pattern))
+    return everything - divide(np.minimum(symmetric, most), abs(pattern))
