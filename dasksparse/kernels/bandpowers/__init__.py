@@ -1,0 +1,1 @@
+"""The pseudo-C_ℓ estimator: bands, their coupling by a mask, and smooth masks."""

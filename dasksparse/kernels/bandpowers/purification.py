@@ -1,0 +1,58 @@
+"""Pure B modes (Smith 2006; Grain et al. 2009), which no E mode enters behind a smooth mask w.
+
+    B_ℓm = B₂[w P] + 2 B₁[w₁* P]/√((ℓ + 2)(ℓ − 1)) − B₀[w₂* P]/√((ℓ + 2)!/(ℓ − 2)!)
+
+P is Q + iU, w_s is the mask's derivative of spin s, and B_s is the B of an analysis of spin s.
+"""
+
+import numpy as np
+
+from dasksparse.errors import warn
+from dasksparse.kernels.bandpowers.coupling import spin_factor
+from dasksparse.kernels.shrinkage.shrink import modes
+from dasksparse.kernels.transforms import healpix
+
+# The share of the mask's squared gradient in the upper half of its degrees. An edge has a half.
+_SHARP = 0.05
+
+
+def derivative_factors(lmax: int, spin: int) -> np.ndarray:
+    """Return the factors (component, ell) from the mask's coefficients to the E and B of w_s."""
+    ell = np.arange(lmax + 1.0)
+    of_e = -np.sqrt(ell * (ell + 1)) if spin == 1 else -spin_factor(lmax)
+    return np.stack([of_e, np.zeros(ell.size)])
+
+
+def term_factors(lmax: int, spin: int) -> np.ndarray:
+    """Return the factors (component, ell) on the analysis of w_s* P. E gets no such term."""
+    ell, factors = np.arange(2.0, lmax + 1), np.zeros((2, lmax + 1))
+    factors[1, 2:] = 2 / np.sqrt((ell + 2) * (ell - 1)) if spin == 1 else -1 / spin_factor(lmax)[2:]
+    return factors
+
+
+def times_conjugate(stokes: np.ndarray, derivative: np.ndarray) -> np.ndarray:
+    """Return w_s* P, where each is (…, component, pixel). A blank pixel counts as zero."""
+    if healpix.count_blanks(stokes):
+        stokes = np.where(healpix.is_blank(stokes), 0, stokes)
+    (q, u), (real, imaginary) = np.moveaxis(stokes, -2, 0), np.moveaxis(derivative, -2, 0)
+    return np.stack([real * q + imaginary * u, real * u - imaginary * q], -2)
+
+
+def added_noise(mask_cl: np.ndarray, lmax: int) -> np.ndarray:
+    """Return what the two further terms add to the masked BB of white noise with N_ℓ = 1."""
+    power = mask_cl * modes(mask_cl.size) / (4 * np.pi)
+    return sum(
+        power @ derivative_factors(power.size - 1, spin)[0] ** 2 * term_factors(lmax, spin)[1] ** 2
+        for spin in (1, 2)
+    )
+
+
+def doubt_sharp(mask_cl: np.ndarray) -> None:
+    """Warn of a mask whose derivatives its pixels do not resolve."""
+    ell = np.arange(mask_cl.size)
+    gradient = mask_cl * modes(ell.size) * ell * (ell + 1)
+    if gradient[ell.size // 2 :].sum() > _SHARP * max(gradient.sum(), mask_cl[0]):
+        warn(
+            "The mask is too sharp to purify B, which takes its derivatives. BB will be biased "
+            "and noisy. Taper it over several pixels or more, with apodize(mask, radius)."
+        )
