@@ -13,6 +13,8 @@ from dasksparse.io.maps import open_map
 from dasksparse.io.spectra import read_spectrum, read_weights
 from dasksparse.ops import weights
 from dasksparse.ops.analysis import analyze
+from dasksparse.ops.apodization import apodize
+from dasksparse.ops.bandpowers import bandpowers
 from dasksparse.ops.cleaning import fill_blanks, remove_dipole, remove_monopole
 from dasksparse.ops.evaluation import evaluate
 from dasksparse.ops.frontiers import frontier, scaling_curve
@@ -48,7 +50,9 @@ __all__ = [
     "__version__",
     "analyze",
     "anomaly_study",
+    "apodize",
     "as_map",
+    "bandpowers",
     "configure",
     "convert_units",
     "degree_norms",

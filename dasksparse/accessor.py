@@ -11,6 +11,8 @@ import xarray as xr
 FUNCTIONS = (
     "analyze",
     "anomaly_study",
+    "apodize",
+    "bandpowers",
     "convert_units",
     "degree_norms",
     "error_study",

@@ -33,7 +33,7 @@ FIELDS = ("field", "stokes")
 # Beside `field`, in the spectra of every pair of fields.
 SECOND_FIELD = "field2"
 # The dimensions that one sky and its results may have. An ensemble runs along any other.
-OF_ONE_SKY = (*CORE_DIMS, *CHOICES, *FIELDS, SECOND_FIELD, "band")
+OF_ONE_SKY = (*CORE_DIMS, *CHOICES, *FIELDS, SECOND_FIELD, "band", "pair", "pair2")
 # The coordinates that say how one analysis went.
 CONVERGENCE = ("iterations", "residual", "converged")
 # The coordinates that give the spin of a pair other than Q, U, and the names of its two maps.

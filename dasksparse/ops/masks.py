@@ -16,7 +16,9 @@ from dasksparse.model import Grid, Labels
 from dasksparse.ops import matching, regridding
 
 
-def on_grid(mask: Any, grid: Grid, sky: Labels) -> xr.DataArray:
+def on_grid(
+    mask: Any, grid: Grid, sky: Labels, check: Any = inpainting.checked_weights
+) -> xr.DataArray:
     """The weights of the pixels of `grid`. One that covers several takes their least weight."""
     try:
         values, own, labels = map_blocks(mask)
@@ -32,7 +34,7 @@ def on_grid(mask: Any, grid: Grid, sky: Labels) -> xr.DataArray:
             f"The mask has nside {own.nside} and the map {grid.nside}, and only powers of two "
             f"convert. Give a mask of nside {grid.nside}."
         )
-    weights = apply(inpainting.checked_weights, values, core=["cells"])
+    weights = apply(check, values, core=["cells"])
     least = partial(regridding.reduced, how=np.min)
     return labels.map(regridding.regridded(weights, own, grid, least).data, grid)
 
@@ -44,7 +46,7 @@ def hidden(sky: xr.DataArray, mask: xr.DataArray | None) -> xr.DataArray:
 
 def weighted(sky: xr.DataArray, mask: xr.DataArray | None) -> xr.DataArray:
     """The map times the mask, if any. A blank pixel becomes 0 where the mask is 0."""
-    return sky if mask is None else _combined(_weigh, sky, mask)
+    return sky if mask is None else _combined(weigh, sky, mask)
 
 
 def without_blanks(sky: xr.DataArray, mask: Any) -> xr.DataArray:
@@ -68,7 +70,8 @@ def _hide(pixels: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return np.where(weights > 0, pixels, np.float64(np.nan))
 
 
-def _weigh(pixels: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def weigh(pixels: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return a block of `weighted`."""
     if not healpix.count_blanks(pixels):
         return pixels * weights
     known = np.where(healpix.is_blank(pixels), np.nan, pixels)

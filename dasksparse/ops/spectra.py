@@ -101,7 +101,7 @@ def power_spectrum(
     for field in fields:
         parameters.check_map_or_alm(field)
     if other is not None:
-        _check_alike(alm, other)
+        check_alike(alm, other)
     if other is None and other_beam is not None:
         raise DasksparseError("other_beam is the beam of a second field. Give that as other=.")
     if deconvolve and beam is None and other_beam is None:
@@ -136,7 +136,7 @@ def power_spectrum(
         values,
         kind,
         long_name=f"{'power ' if other is None else 'cross-'}spectrum {kind[0].upper()}_ℓ",
-        units=_product_units(fields[0], fields[-1]),
+        units=product_units(fields[0], fields[-1]),
     )
 
 
@@ -164,7 +164,7 @@ def _is_renamed(field: Any) -> bool:
     return SECOND_FIELD in names and "field" not in names
 
 
-def _check_alike(first: Any, second: Any) -> None:
+def check_alike(first: Any, second: Any) -> None:
     """Refuse two grids, two frames, or one quantity in two units. What is not stated passes."""
     first, second = (pick(pick(each, "alm"), "map") for each in (first, second))
     if is_map(first) and is_map(second):
@@ -179,7 +179,7 @@ def _check_alike(first: Any, second: Any) -> None:
         raise _difference("units", units, "Convert one of them to the other's")
 
 
-def _product_units(first: xr.DataArray, second: xr.DataArray) -> str | None:
+def product_units(first: xr.DataArray, second: xr.DataArray) -> str | None:
     """Return the units of the spectrum of two fields, if both state theirs."""
     one, other = (quantities.units_of(each) for each in (first, second))
     if not one or not other:
@@ -207,10 +207,10 @@ def _power(alm: xr.DataArray, other: xr.DataArray | None = None) -> tuple[xr.Var
     second, labels = matching.matched(
         "The other field", other, tiles, labels.without(*lone), results=("cl", "dl")
     )
-    return cross_power(tiles, second) / count, _in_common(labels, Labels.of(other))
+    return cross_power(tiles, second) / count, in_common(labels, Labels.of(other))
 
 
-def _in_common(labels: Labels, other: Labels) -> Labels:
+def in_common(labels: Labels, other: Labels) -> Labels:
     """Less what is true of just one of the two, such as the name of a selected field."""
     theirs = other.coords or {}
     own = [

@@ -24,9 +24,9 @@ def derivative_factors(lmax: int, spin: int) -> np.ndarray:
 
 
 def term_factors(lmax: int, spin: int) -> np.ndarray:
-    """Return the factors (component, ell) on the analysis of w_s* P. E gets no such term."""
-    ell, factors = np.arange(2.0, lmax + 1), np.zeros((2, lmax + 1))
-    factors[1, 2:] = 2 / np.sqrt((ell + 2) * (ell - 1)) if spin == 1 else -1 / spin_factor(lmax)[2:]
+    """Return the factor on each degree of the B of w_s* P."""
+    ell, factors = np.arange(2.0, lmax + 1), np.zeros(lmax + 1)
+    factors[2:] = 2 / np.sqrt((ell + 2) * (ell - 1)) if spin == 1 else -1 / spin_factor(lmax)[2:]
     return factors
 
 
@@ -42,7 +42,7 @@ def added_noise(mask_cl: np.ndarray, lmax: int) -> np.ndarray:
     """Return what the two further terms add to the masked BB of white noise with N_ℓ = 1."""
     power = mask_cl * modes(mask_cl.size) / (4 * np.pi)
     return sum(
-        power @ derivative_factors(power.size - 1, spin)[0] ** 2 * term_factors(lmax, spin)[1] ** 2
+        power @ derivative_factors(power.size - 1, spin)[0] ** 2 * term_factors(lmax, spin) ** 2
         for spin in (1, 2)
     )
 

@@ -32,6 +32,12 @@ def shared(weights: np.ndarray) -> np.ndarray:
     return weights[..., 0, :]
 
 
+def without_blanks(pixels: np.ndarray, weights: np.ndarray, pair: bool) -> np.ndarray:
+    """Return the weights with zeros where a field is blank, or either of a pair (…, 2, pixel)."""
+    blank = healpix.is_blank(pixels)
+    return np.where(blank.any(-2) if pair else blank, 0.0, weights)
+
+
 def seen_bits(weights: np.ndarray, length: int) -> np.ndarray:
     """Return where a chunk is above 0, as one row of this many bytes."""
     bits = np.zeros((*weights.shape[:-1], 1, length), np.uint8)
