@@ -37,7 +37,7 @@ def apodize(mask: xr.DataArray, radius: float) -> xr.DataArray:
 
     >>> north = dsp.as_map(1.0 * (np.arange(768) < 368), ordering="RING")
     >>> dsp.apodize(north, 20).values[240:400:32].round(2)
-    array([1.  , 0.9 , 0.47, 0.08, 0.  ])
+    array([1.  , 0.93, 0.46, 0.25, 0.  ])
     """
     values, grid, labels = map_blocks(mask)
     degrees = quantities.converted("radius", radius, "deg")

@@ -86,7 +86,8 @@ def bandpowers(
         `apodize`. Its derivatives reach a little into the hidden pixels, so make those blank
         if they hold large values.
     iterations : int
-        As in `analyze`, for the maps and the masks. NaMaster's default is 3.
+        As in `analyze`, for the maps and the masks. NaMaster's default is 3. With `purify`, the
+        masks get at least 3.
     noise : optional
         The N_ℓ to subtract from each field's own spectrum, as it is in the map: no beam acts on
         it. It counts as white past lmax. For pixels of area Ω and noise σ, behind weights w, it is
@@ -114,9 +115,9 @@ def bandpowers(
     --------
     The skies have C_ℓ = 1, and a quarter of each is seen.
 
-    >>> skies = dsp.simulate(np.ones(24), nside=8, realizations=200, seed=0)
+    >>> skies = dsp.simulate(np.ones(17), nside=8, realizations=400, seed=0)
     >>> cap = dsp.as_map(1.0 * (np.arange(768) < 192), ordering="RING")
-    >>> found = dsp.bandpowers(skies, bins=[0, 8, 16, 24], mask=cap)
+    >>> found = dsp.bandpowers(skies, bins=[0, 6, 12, 17], mask=cap)
     >>> found["cl"].mean("realization").values.round(1)
     array([1., 1., 1.])
     """

@@ -118,7 +118,9 @@ class Analysis:
             return self._transformed(values, grid, self.lmax, spin, named), None
         masked = apply(masks.weigh, values, mask, core=["cells"])
         alms = self._transformed(masked, grid, self.lmax, spin, named)
-        (mask_alm,) = self._transformed(mask, grid, 3 * grid.nside - 1, 0)
+        # Derivatives magnify the errors of a mask's analysis, which is done just once.
+        careful = replace(self, iterations=max(self.iterations, 3 if self.purify else 0))
+        (mask_alm,) = careful._transformed(mask, grid, 3 * grid.nside - 1, 0)
         if self.purify and spin:
             terms = [self._pure_term(values, mask_alm, grid, order) for order in (1, 2)]
             alms[1] = apply(_sum, alms[1], *terms, core=["ell", "m"], dtype=np.complex128)

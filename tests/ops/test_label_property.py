@@ -57,6 +57,10 @@ def at_sources(alm, theta, phi):
     return values.assign_coords(source=(theta if theta.ndim else phi)["source"])
 
 
+def binned(**arguments):
+    return dsp.bandpowers(bins=[2, 5], **arguments)["cl"]
+
+
 def verdicts(study):
     names = np.ravel(study["channel"])
     parts = [study.sel(channel=name) for name in names] if study["channel"].ndim else [study]
@@ -83,8 +87,11 @@ CASES = {
         seed=1,
         statistics=[("peak", np.max, "high")],
     ),
+    "apodize": case(dsp.apodize, mask=MASK.where(MASK > 0.6), radius=60),
     "as_map": case(dsp.as_map, array=IQU, ordering="RING"),
     "convert_units": case(dsp.convert_units, obj=IQU.assign_attrs(units="K"), units="uK"),
+    "bandpowers": case(binned, map=IQU[:2], mask=MASK[:2], beam=1 / BETA, noise=CL),
+    "bandpowers bandpowers": case(binned, map=SKIES, other=2 * SKIES, other_mask=MASK),
     "degree_norms": case(dsp.degree_norms, alm=TEB),
     "error_study": case(
         dsp.error_study, source=CHANNELS, lam=[2, 0.5, 1], beta=WEIGHTS, extend=ERRORS

@@ -12,8 +12,9 @@ from dasksparse.kernels.bandpowers.coupling import spin_factor
 from dasksparse.kernels.shrinkage.shrink import modes
 from dasksparse.kernels.transforms import healpix
 
-# The share of the mask's squared gradient in the upper half of its degrees. An edge has a half.
-_SHARP = 0.05
+# The share of the mask's squared gradient in the upper half of its degrees. An edge has a half,
+# and a taper over four pixels under a tenth.
+_SHARP = 0.2
 
 
 def derivative_factors(lmax: int, spin: int) -> np.ndarray:
