@@ -89,9 +89,9 @@ CASES = {
     ),
     "apodize": case(dsp.apodize, mask=MASK.where(MASK > 0.6), radius=60),
     "as_map": case(dsp.as_map, array=IQU, ordering="RING"),
-    "convert_units": case(dsp.convert_units, obj=IQU.assign_attrs(units="K"), units="uK"),
-    "bandpowers": case(binned, map=IQU[:2], mask=MASK[:2], beam=1 / BETA, noise=CL),
+    "bandpowers": case(binned, map=IQU, mask=MASK, beam=MASK[:, 0].drop_attrs(), noise=0.1),
     "bandpowers bandpowers": case(binned, map=SKIES, other=2 * SKIES, other_mask=MASK),
+    "convert_units": case(dsp.convert_units, obj=IQU.assign_attrs(units="K"), units="uK"),
     "degree_norms": case(dsp.degree_norms, alm=TEB),
     "error_study": case(
         dsp.error_study, source=CHANNELS, lam=[2, 0.5, 1], beta=WEIGHTS, extend=ERRORS
