@@ -117,8 +117,11 @@ def picked(
     variables: Sequence[xr.Variable], dim: Hashable, groups: Sequence[Sequence[int]]
 ) -> xr.Variable:
     """Entries of `variables`, numbered as if joined along `dim`, with a block for each group."""
-    first = variables[0]
-    others = {name: cuts for name, cuts in layout_of(first).items() if name != dim}
+    first, cuts = variables[0], Cuts.of(tuple(map(len, groups)))
+    in_order = [number for group in groups for number in group] == list(range(cuts.size))
+    if in_order and len(variables) == 1 and first.chunks and layout_of(first)[dim] == cuts:
+        return first
+    others = {name: own for name, own in layout_of(first).items() if name != dim}
     variables = [chunked(each.transpose(*first.dims), others) for each in variables]
     entries = [
         (each.data.name, block, offset)
@@ -127,7 +130,7 @@ def picked(
         for offset in range(length)
     ]
     chosen = [[entries[number] for number in group] for group in groups]
-    blocks = {**layout_of(first), dim: Cuts.of(tuple(map(len, groups)))}
+    blocks = {**layout_of(first), dim: cuts}
     call = partial(_pick, first.dims.index(dim), chosen)
     name, arrays = f"pick-{tokenize(dim, chosen)}", (each.data for each in variables)
     return xr.Variable(first.dims, layers.generated(name, blocks, first.dtype, call, *arrays))

@@ -16,6 +16,7 @@ from dasksparse.graph.blocks import PART, apply, scale_degrees
 from dasksparse.graph.chunking import chunked, picked
 from dasksparse.kernels.bandpowers import purification
 from dasksparse.kernels.bandpowers import weights as kernels
+from dasksparse.kernels.shrinkage.inpainting import without_blanks
 from dasksparse.model import Grid, Labels
 from dasksparse.ops import masks, matching, pairs, parameters, spin, windows
 from dasksparse.ops.analysis import analyze_to
@@ -66,7 +67,7 @@ class Analysis:
         fields = []
         for places in groups + ([list(pair.places)] if pair else []):
             of_field = pair.spin if pair and len(places) == 2 else 0
-            values = _part(pixels, places)
+            values = [_component(pixels, place) for place in places]
             mask = self._mask_of(values, weights, places)
             alms, mask_alm = self._analyzed(values, mask, grid, of_field, _selected(own, places))
             beams = [_component(beam, place) for place in places]
@@ -96,28 +97,30 @@ class Analysis:
         return beam, noise, labels
 
     def _mask_of(
-        self, values: xr.Variable, weights: xr.Variable | None, places: list[int]
+        self, values: list[xr.Variable], weights: xr.Variable | None, places: list[int]
     ) -> xr.Variable | None:
         """Return the one mask of the field whose components are `values`."""
         if weights is not None and "field" in weights.dims:
-            weights = _part(weights, places)
-            if len(places) == 2:
-                weights = apply(kernels.shared, _as_part(weights), core=["cells"])
-        if self.blank != "mask":
-            return weights
-        weights = blocks.ones(values.sizes["cells"]) if weights is None else weights
-        if len(places) == 1:
-            return apply(kernels.without_blanks, values, weights, core=["cells"], pair=False)
-        return apply(kernels.without_blanks, _as_part(values), weights, core=["cells"], pair=True)
+            own = [_component(weights, place) for place in places]
+            weights = own[0] if len(own) == 1 else apply(kernels.shared, *own, core=["cells"])
+        if self.blank == "mask":
+            weights = blocks.ones(values[0].sizes["cells"]) if weights is None else weights
+            for component in values:
+                weights = apply(without_blanks, component, weights, core=["cells"])
+        return weights
 
     def _analyzed(
-        self, values: xr.Variable, mask: xr.Variable | None, grid: Grid, spin: int, named: Labels
+        self,
+        values: list[xr.Variable],
+        mask: xr.Variable | None,
+        grid: Grid,
+        spin: int,
+        named: Labels,
     ) -> tuple[list[xr.Variable], xr.Variable | None]:
         """Return the coefficients of each component of the masked field, and those of the mask."""
+        alms = self._transformed(_weighted(values, mask), grid, self.lmax, spin, named)
         if mask is None:
-            return self._transformed(values, grid, self.lmax, spin, named), None
-        masked = apply(masks.weigh, values, mask, core=["cells"])
-        alms = self._transformed(masked, grid, self.lmax, spin, named)
+            return alms, None
         # Derivatives magnify the errors of a mask's analysis, which is done just once.
         careful = replace(self, iterations=max(self.iterations, 3 if self.purify else 0))
         (mask_alm,) = careful._transformed(mask, grid, 3 * grid.nside - 1, 0)
@@ -143,15 +146,15 @@ class Analysis:
         return [_component(tiles, place) for place in range(2 if spin else 1)]
 
     def _pure_term(
-        self, stokes: xr.Variable, mask_alm: xr.Variable, grid: Grid, order: int
+        self, stokes: list[xr.Variable], mask_alm: xr.Variable, grid: Grid, order: int
     ) -> xr.Variable:
         """Return what the mask's first or second derivative adds to B, to make it pure."""
         factors = purification.derivative_factors(3 * grid.nside - 1, order)
         tiles = scale_degrees(mask_alm, xr.Variable(("field", "ell"), factors))
         alm = pairs.with_spin(Labels(tiles.dims[:-2]).alm(tiles.data), order, False)
         derivative = map_blocks(sampled(alm, grid.nside, ordering=grid.ordering))[0]
-        both = (_part(each, [0, 1]) for each in (stokes, derivative))
-        product = apply(purification.times_conjugate, *both, core=["field", "cells"])
+        inputs = (*stokes, _component(derivative, 0), _component(derivative, 1))
+        product = apply(purification.times_conjugate, *inputs, core={"field": (2,), "cells": None})
         if order == 1:
             _, term = self._transformed(product, grid, self.lmax, 1)
         else:
@@ -208,11 +211,11 @@ def _check_one_field(name: str, value: xr.DataArray, labels: Labels) -> None:
         )
 
 
-def _part(variable: xr.Variable, places: list[int]) -> xr.Variable:
-    """Return one entry along `field` without that dimension, or two in one block."""
-    if len(places) == 1:
-        return _component(variable, places[0])
-    return picked([_fields_last(variable)], "field", [places])
+def _weighted(values: list[xr.Variable], mask: xr.Variable | None) -> xr.Variable:
+    """Return a scalar times its mask, or the two of a pair in one block along `field`."""
+    mask = blocks.ones(values[0].sizes["cells"]) if mask is None else mask
+    core = {"field": (2,), "cells": None} if len(values) == 2 else {"cells": None}
+    return apply(kernels.weighted, *values, mask, core=core)
 
 
 def _component(variable: xr.Variable, place: int) -> xr.Variable:
@@ -220,18 +223,11 @@ def _component(variable: xr.Variable, place: int) -> xr.Variable:
     if "field" not in variable.dims:
         return variable
     core = [str(dim) for dim in variable.dims if dim in model.CORE_DIMS]
-    one = _as_part(picked([_fields_last(chunked(variable, {}))], "field", [[place]]))
+    one = picked([chunked(variable, {}).transpose(..., "field", *core)], "field", [[place]])
+    # A kernel gets PART whole, and so may leave it out.
+    one = xr.Variable([PART if dim == "field" else dim for dim in one.dims], one.data)
     squeeze = partial(np.squeeze, axis=-1 - len(core))
     return apply(squeeze, one, core=core, dtype=variable.dtype, name="component")
-
-
-def _fields_last(variable: xr.Variable) -> xr.Variable:
-    return variable.transpose(..., "field", *(d for d in variable.dims if d in model.CORE_DIMS))
-
-
-def _as_part(variable: xr.Variable) -> xr.Variable:
-    """Return the variable so that a kernel gets `field` whole, and may leave it out."""
-    return xr.Variable([PART if dim == "field" else dim for dim in variable.dims], variable.data)
 
 
 def _sum(first: np.ndarray, second: np.ndarray, third: np.ndarray) -> np.ndarray:

@@ -46,7 +46,7 @@ def hidden(sky: xr.DataArray, mask: xr.DataArray | None) -> xr.DataArray:
 
 def weighted(sky: xr.DataArray, mask: xr.DataArray | None) -> xr.DataArray:
     """The map times the mask, if any. A blank pixel becomes 0 where the mask is 0."""
-    return sky if mask is None else _combined(weigh, sky, mask)
+    return sky if mask is None else _combined(_weigh, sky, mask)
 
 
 def without_blanks(sky: xr.DataArray, mask: Any) -> xr.DataArray:
@@ -70,8 +70,7 @@ def _hide(pixels: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return np.where(weights > 0, pixels, np.float64(np.nan))
 
 
-def weigh(pixels: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Return a block of `weighted`."""
+def _weigh(pixels: np.ndarray, weights: np.ndarray) -> np.ndarray:
     if not healpix.count_blanks(pixels):
         return pixels * weights
     known = np.where(healpix.is_blank(pixels), np.nan, pixels)

@@ -31,11 +31,12 @@ def term_factors(lmax: int, spin: int) -> np.ndarray:
     return factors
 
 
-def times_conjugate(stokes: np.ndarray, derivative: np.ndarray) -> np.ndarray:
-    """Return w_s* P, where each is (…, component, pixel). A blank pixel counts as zero."""
-    if healpix.count_blanks(stokes):
-        stokes = np.where(healpix.is_blank(stokes), 0, stokes)
-    (q, u), (real, imaginary) = np.moveaxis(stokes, -2, 0), np.moveaxis(derivative, -2, 0)
+def times_conjugate(
+    q: np.ndarray, u: np.ndarray, real: np.ndarray, imaginary: np.ndarray
+) -> np.ndarray:
+    """Return w_s* P as (…, 2, pixel), from the parts of each. A blank pixel counts as zero."""
+    if healpix.count_blanks(q) or healpix.count_blanks(u):
+        q, u = (np.where(healpix.is_blank(each), 0, each) for each in (q, u))
     return np.stack([real * q + imaginary * u, real * u - imaginary * q], -2)
 
 

@@ -22,20 +22,28 @@ def checked(mask: np.ndarray) -> np.ndarray:
     return np.maximum(weights, 0, out=weights)
 
 
-def shared(weights: np.ndarray) -> np.ndarray:
-    """Return the one mask (…, pixel) of the two components (…, 2, pixel) of a field."""
-    if not np.array_equal(weights[..., 0, :], weights[..., 1, :]):
+def shared(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Return the one mask of the two components of a field."""
+    if not np.array_equal(first, second):
         raise DasksparseError(
             "The two parts of a field with spin, such as Q and U, need the same mask, and theirs "
             "differ. Give both the lesser of the two, or their mean."
         )
-    return weights[..., 0, :]
+    return first
 
 
-def without_blanks(pixels: np.ndarray, weights: np.ndarray, pair: bool) -> np.ndarray:
-    """Return the weights with zeros where a field is blank, or either of a pair (…, 2, pixel)."""
-    blank = healpix.is_blank(pixels)
-    return np.where(blank.any(-2) if pair else blank, 0.0, weights)
+def weighted(*blocks: np.ndarray) -> np.ndarray:
+    """Return a scalar (…, pixel), or two components as (…, 2, pixel), times the last of `blocks`.
+
+    A blank pixel becomes 0 where its weight is 0, and otherwise NaN.
+    """
+    *components, weights = np.broadcast_arrays(*blocks)
+    out = np.empty((*weights.shape[:-1], len(components), weights.shape[-1]))
+    for pixels, product in zip(components, np.moveaxis(out, -2, 0), strict=True):
+        if healpix.count_blanks(pixels):
+            pixels = np.where(healpix.is_blank(pixels), np.where(weights > 0, np.nan, 0), pixels)
+        np.multiply(pixels, weights, out=product)
+    return out if len(components) == 2 else out[..., 0, :]
 
 
 def seen_bits(weights: np.ndarray, length: int) -> np.ndarray:
