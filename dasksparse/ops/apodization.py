@@ -68,8 +68,8 @@ def apodize(mask: xr.DataArray, radius: float) -> xr.DataArray:
         chunk=chunks[0],
         grid=grid,
     )
-    options = {"radius": float(np.radians(degrees)), "grid": grid}
-    tapered = apply(_tapered, values, _whole(rims), spans, core=["cells"], **options)
+    angle = float(np.radians(degrees))
+    tapered = apply(_tapered, values, _whole(rims), spans, core=["cells"], radius=angle, grid=grid)
     return labels.map(tapered.data, grid).rename("mask").assign_attrs(long_name="apodized mask")
 
 

@@ -61,6 +61,7 @@ def bandpowers(
 
     Power outside the bands leaks into the nearest ones. So remove a large mean or dipole first,
     and let the bands go on past the degrees that you need: `window` ends where they do.
+    Above ℓ = 2·nside the pixels alias, which `window` leaves out.
 
     Parameters
     ----------
@@ -122,7 +123,7 @@ def bandpowers(
     array([1., 1., 1.])
     """
     skies = [pick(each, "map") for each in ([map] if other is None else [map, other])]
-    nside = [model.grid_of(sky).nside for sky in skies][0]
+    nside, *_ = (model.grid_of(sky).nside for sky in skies)
     _check_options(other, noise, other_mask=other_mask, other_beam=other_beam)
     skies, labels = _lined_up(skies)
     pairs = _pairs(skies, spin, scalar)
@@ -153,7 +154,7 @@ def bandpowers(
     ]
     names = [[name for field in each for name in field.names] for each in (fields, others)]
     auto = itertools.combinations_with_replacement(names[0], 2)
-    wanted = list(auto if other is None else itertools.product(*names))
+    wanted: list[Any] = list(auto if other is None else itertools.product(*names))
     labels = replace(labels, units=spectra.product_units(skies[0], skies[-1]))
     result = _labelled(systems, wanted, bands, labels)
     is_named = any("field" in sky.coords for sky in skies)
@@ -337,18 +338,21 @@ def _without_pairs(variable: xr.Variable) -> xr.Variable:
 
 def _windows(systems: list[_System], wanted: list[tuple[str, str]], bands: Bands) -> xr.Variable:
     """Return the windows, with a block for each `pair` and `pair2`."""
-    # For each pair: its system, and its spectra there. BE counts as EB if it has no place.
-    places = [
-        (number, [system.names.index(each) for each in same if each in system.names])
-        for names in wanted
-        for same in [[names] if names[::-1] in wanted else [names, names[::-1]]]
-        for number, system in enumerate(systems)
-        if names in system.names
-    ]
+    places = [_place(names, systems, wanted) for names in wanted]
     each = (1,) * len(wanted)
     core = {"pair": each, "band": (len(bands.widths),), "pair2": each, "ell": (bands.lmax + 1,)}
     inputs = [spans_of(each, "pair"), spans_of(each, "pair2"), *(s.decoupling for s in systems)]
     return apply(_window, *inputs, core=core, places=places)
+
+
+def _place(
+    names: tuple[str, str], systems: list[_System], wanted: list[tuple[str, str]]
+) -> tuple[int, list[int]]:
+    """Return the system that holds a pair, and its spectra there. An unwanted BE counts as EB."""
+    number = next(i for i, system in enumerate(systems) if names in system.names)
+    same = [names] if names[::-1] in wanted else [names, names[::-1]]
+    solved = systems[number].names
+    return number, [solved.index(each) for each in same if each in solved]
 
 
 def _per_mode(power: np.ndarray) -> np.ndarray:
@@ -395,5 +399,5 @@ def _window(
     decoupling = decouplings[system].item()
     window = np.broadcast_to(0.0, decoupling.rows[0, 0].shape)
     if system == source:
-        window = sum(decoupling.window(own[0], each) for each in true)
+        window = sum((decoupling.window(own[0], each) for each in true), window)
     return np.expand_dims(window[None, :, None], tuple(range(decouplings[system].ndim)))

@@ -119,7 +119,7 @@ def _check_beams(beams: np.ndarray, bands: Bands) -> None:
 def _cached_rows(mask_cl: np.ndarray, design: Design, threads: int) -> Rows:
     key = (xxhash.xxh3_128_digest(mask_cl.tobytes()), design)
     with _cache_lock:  # Or each thread would make its own.
-        rows = _cache[key] = _cache.pop(key, None) or _rows(mask_cl, design, threads)
+        rows = _cache[key] = _cache.pop(key) if key in _cache else _rows(mask_cl, design, threads)
         while sum(map(_nbytes, _cache.values())) > CACHE_BYTES:
             del _cache[next(iter(_cache))]
     return rows

@@ -43,10 +43,11 @@ def times_conjugate(
 def added_noise(mask_cl: np.ndarray, lmax: int) -> np.ndarray:
     """Return what the two further terms add to the masked BB of white noise with N_ℓ = 1."""
     power = mask_cl * modes(mask_cl.size) / (4 * np.pi)
-    return sum(
+    first, second = (
         power @ derivative_factors(power.size - 1, spin)[0] ** 2 * term_factors(lmax, spin) ** 2
         for spin in (1, 2)
     )
+    return first + second
 
 
 def doubt_sharp(mask_cl: np.ndarray) -> None:
