@@ -14,6 +14,7 @@ from dasksparse.errors import DasksparseError, Option, brief
 from dasksparse.graph.arguments import pick
 from dasksparse.graph.blocks import PART, apply, ones, spans_of
 from dasksparse.graph.chunking import chunked, picked
+from dasksparse.graph.passes import second_pass
 from dasksparse.graph.steps import Role
 from dasksparse.kernels.bandpowers import purification
 from dasksparse.kernels.bandpowers.bands import Bands
@@ -252,7 +253,7 @@ def _system(first: Field, second: Field, design: Design) -> _System:
     core = {"pair": (len(components),), "band": (count,)}
     values = apply(_bandpowers, decoupling, *powers, core=core)
     if first is second and first.noise:
-        inputs = (decoupling, mask_cl, _mean_square(first.weights), *first.noise)
+        inputs = (decoupling, mask_cl, _mean_square(first.weights, mask_cl), *first.noise)
         bias = apply(_noise_bias, *inputs, core=core, role=Role.SUMMARY)
         values = apply(np.subtract, values, bias, core=list(core))
     return _System([(first.names[i], second.names[j]) for i, j in components], decoupling, values)
@@ -286,9 +287,10 @@ def _decoupling(first: Field, second: Field, mask_cl: xr.Variable, design: Desig
     )
 
 
-def _mean_square(weights: xr.Variable | None) -> xr.Variable:
+def _mean_square(weights: xr.Variable | None, mask_cl: xr.Variable) -> xr.Variable:
     if weights is None:
         return chunked(xr.Variable((), 1.0), {})
+    weights = second_pass(weights, after=mask_cl)
     each = {"cells": (1,) * len(weights.chunksizes["cells"])}
     shares = apply(_share_of_mean_square, weights, core=each, npix=weights.sizes["cells"])
     return apply(np.sum, shares, role=Role.SUMMARY, axis=-1)

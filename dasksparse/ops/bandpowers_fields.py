@@ -14,12 +14,14 @@ from dasksparse.graph import blocks
 from dasksparse.graph.arguments import alm_blocks, map_blocks
 from dasksparse.graph.blocks import PART, apply, scale_degrees
 from dasksparse.graph.chunking import chunked, picked
+from dasksparse.graph.passes import second_pass
 from dasksparse.kernels.bandpowers import purification
 from dasksparse.kernels.bandpowers import weights as kernels
 from dasksparse.kernels.shrinkage.inpainting import without_blanks
 from dasksparse.model import Grid, Labels
 from dasksparse.ops import masks, matching, pairs, parameters, spin, windows
 from dasksparse.ops.analysis import analyze_to
+from dasksparse.ops.norms import norms_of
 from dasksparse.ops.synthesis import sampled
 
 # The variables and dimensions that the result adds.
@@ -150,10 +152,12 @@ class Analysis:
     ) -> xr.Variable:
         """Return what the mask's first or second derivative adds to B, to make it pure."""
         factors = purification.derivative_factors(3 * grid.nside - 1, order)
+        mask_alm = second_pass(mask_alm, after=order * norms_of(mask_alm))  # One for each term.
         tiles = scale_degrees(mask_alm, xr.Variable(("field", "ell"), factors))
         alm = pairs.with_spin(Labels(tiles.dims[:-2]).alm(tiles.data), order, False)
         derivative = map_blocks(sampled(alm, grid.nside, ordering=grid.ordering))[0]
-        inputs = (*stokes, _component(derivative, 0), _component(derivative, 1))
+        parts = [_component(derivative, place) for place in range(2)]
+        inputs = (*(second_pass(each, parts[0]) for each in stokes), *parts)
         product = apply(purification.times_conjugate, *inputs, core={"field": (2,), "cells": None})
         if order == 1:
             _, term = self._transformed(product, grid, self.lmax, 1)
@@ -213,7 +217,8 @@ def _check_one_field(name: str, value: xr.DataArray, labels: Labels) -> None:
 
 def _weighted(values: list[xr.Variable], mask: xr.Variable | None) -> xr.Variable:
     """Return a scalar times its mask, or the two of a pair in one block along `field`."""
-    mask = blocks.ones(values[0].sizes["cells"]) if mask is None else mask
+    # A large mask is read again for each field, or all of it would wait for the last one.
+    mask = blocks.ones(values[0].sizes["cells"]) if mask is None else second_pass(mask, values[0])
     core = {"field": (2,), "cells": None} if len(values) == 2 else {"cells": None}
     return apply(kernels.weighted, *values, mask, core=core)
 

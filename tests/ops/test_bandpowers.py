@@ -183,6 +183,15 @@ def test_several_masks_give_a_result_each():
     xr.testing.assert_allclose(ours.isel(patch=1), right)
 
 
+def test_an_ensemble_in_blocks_gives_what_whole_fields_do(monkeypatch):
+    monkeypatch.setattr(dsp.model, "CHUNK_BYTES", 8 * 384)
+    skies = as_map(truth.noise_map(NSIDE, lead=(2, 3)), "IQU", ["realization"])
+    how = {"bins": EDGES, "mask": SMOOTH, "purify": "B", "noise": 0.01}
+    right = dsp.bandpowers(skies, **how)["cl"]
+    with dask.config.set({"dasksparse.transforms": "blocked"}):
+        assert_close(dsp.bandpowers(skies, **how)["cl"], right)
+
+
 def test_blank_pixels_are_hidden_or_refused():
     holes = as_map(np.where([Z <= 0, Z <= 0, (Z <= 0) & (X > 0)], np.nan, PIXELS), "IQU")
     right = dsp.bandpowers(IQU, bins=EDGES, mask=NORTH)["cl"].values
