@@ -23,7 +23,7 @@ from dasksparse.kernels.shrinkage.shrink import modes
 from dasksparse.model import SECOND_FIELD, Labels
 from dasksparse.ops import matching, spectra
 from dasksparse.ops.bandpowers_fields import RESULTS, Analysis, Field, pair_in, without_fields
-from dasksparse.ops.norms import cross_power
+from dasksparse.ops.norms import cross_power, norms_of
 from dasksparse.ops.spin import Pair
 from dasksparse.runtime.budget import Budget
 
@@ -249,7 +249,7 @@ def _system(first: Field, second: Field, design: Design) -> _System:
     decoupling = _decoupling(first, second, mask_cl, design)
     # Of a field with itself, BE is EB.
     needed = [sorted(each) for each in components] if first is second else components
-    powers = [cross_power(first.alms[i], second.alms[j]) for i, j in needed]
+    powers = [_power(first.alms[i], second.alms[j]) for i, j in needed]
     core = {"pair": (len(components),), "band": (count,)}
     values = apply(_bandpowers, decoupling, *powers, core=core)
     if first is second and first.noise:
@@ -259,11 +259,21 @@ def _system(first: Field, second: Field, design: Design) -> _System:
     return _System([(first.names[i], second.names[j]) for i, j in components], decoupling, values)
 
 
+def _power(first: xr.Variable, second: xr.Variable) -> xr.Variable:
+    """Return Σ_m a_ℓm b*_ℓm. Large coefficients are read again, so that neither set piles up."""
+    if first.data.name == second.data.name:
+        return norms_of(first) ** 2
+    if first.dims == second.dims:
+        second = second_pass(second, after=norms_of(first))
+        first = second_pass(first, after=second)
+    return cross_power(first, second)
+
+
 def _mask_spectrum(first: Field, second: Field) -> xr.Variable:
     """Return the cross-spectrum of two fields' masks, along PART since it has its own lmax."""
     if first.mask_alm is None or second.mask_alm is None:  # Then neither has a mask.
         return chunked(xr.Variable(PART, [4 * np.pi]), {})
-    cl = apply(_per_mode, cross_power(first.mask_alm, second.mask_alm), core=["ell"])
+    cl = apply(_per_mode, _power(first.mask_alm, second.mask_alm), core=["ell"])
     return xr.Variable((*cl.dims[:-1], PART), cl.data)
 
 
