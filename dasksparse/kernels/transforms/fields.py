@@ -110,7 +110,8 @@ def analyze(
     within = stopping if local else Stopping(0)
     # The coefficients of each block replace its ring spectra, which spares touching fresh memory.
     square = (len(leg), lmax + 1, lmax + 1)
-    alm, reports = leg[:, : lmax + 1] if local else np.empty(square, np.complex128), []
+    in_place = local or (not stopping.iterations and lmax < leg.shape[1])
+    alm, reports = leg[:, : lmax + 1] if in_place else np.empty(square, np.complex128), []
     for orders in sht.order_blocks(lmax, spin):
         block = quadrature.first_estimate(leg[:, :, orders.m], theta, nside, orders, threads)
         reports.append(quadrature.refine(block, nside, orders, within, threads))
