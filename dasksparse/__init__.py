@@ -37,6 +37,7 @@ from dasksparse.studies.anomalies.study import anomaly_study
 from dasksparse.studies.error import error_study
 from dasksparse.studies.experiments.monte_carlo import monte_carlo
 from dasksparse.studies.isotropy import isotropy_study
+from dasksparse.studies.pixel_noise import noise_from_hits
 from dasksparse.studies.simulation import simulate
 from dasksparse.studies.verdicts import verdict
 
@@ -67,6 +68,7 @@ __all__ = [
     "isotropy_study",
     "map_errors",
     "monte_carlo",
+    "noise_from_hits",
     "open_alm",
     "open_map",
     "open_store",

@@ -6,7 +6,17 @@ import click
 import xarray as xr
 
 import dasksparse as dsp
-from dasksparse.cli import applicable, beams, flags, inputs, spectra, studies, tables, weights
+from dasksparse.cli import (
+    applicable,
+    beams,
+    flags,
+    inputs,
+    pixel_noise,
+    spectra,
+    studies,
+    tables,
+    weights,
+)
 from dasksparse.cli.flags import Location
 from dasksparse.cli.given import Given
 from dasksparse.cli.output import loaded, note
@@ -108,12 +118,13 @@ def _null(given: Given, nside: int, seed: int) -> tuple[xr.DataArray, dict[str, 
     model = {"lmax": lmax, **_treatment(given, target)}
     _check_null(null, given["null"])
     if null.dims != ("ell",):
-        applicable.refuse(given, applicable.ENSEMBLE, "seed", "noise")
+        applicable.refuse(given, applicable.ENSEMBLE, "seed", "noise", "pixel_noise", "hits")
         applicable.check(given, applicable.MAP)
         return null, model | {"beam": beams.beams(given, target, nside)}
     studies.check_realizations(given)
     beam = beams.beams(given, target, nside, null)
-    return null, model | {"seed": seed, "beam": beam, "noise": spectra.noise(given, target)}
+    noises = {"noise": spectra.noise(given, target), "pixel_noise": pixel_noise.sigma(given, null)}
+    return null, model | {"seed": seed, "beam": beam, **noises}
 
 
 def _check_null(null: xr.DataArray, path: str) -> None:

@@ -8,8 +8,9 @@ from dasksparse.cli.given import Given
 from dasksparse.errors import DasksparseError, Option
 
 _ANALYSIS = ("ordering", "iterations", "tol", "remove", "blank", "mask")
+_OF_A_MAP = ("column", "ordering")
 BEAMS = ("fwhm", "beam", "pixel_window")
-_DRAWING = ("seed", *BEAMS, "noise", "distribution", "shift")
+_DRAWING = ("seed", *BEAMS, "noise", "pixel_noise", "hits", "distribution", "shift")
 
 # What an input is, and the options that mean nothing for it.
 _IDLE = {
@@ -35,6 +36,8 @@ _DESCRIBES = {
     "mask_column": "mask",
     "mask_ordering": "mask",
     "noise_kind": "noise",
+    "depth": "hits",
+    **{f"{each}_{name}": each for each in ("pixel_noise", "hits") for name in _OF_A_MAP},
     "beam_normalize": "beam",
     **{f"{owner}_{name}": owner for owner in ("noise", "beam", "beta") for name in TABLE_PICKS},
 }

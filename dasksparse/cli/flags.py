@@ -22,7 +22,9 @@ _OTHER_FORMATS = re.compile(
     r"\.(csv|tsv|ecsv|txt|dat|np[yz]|nc4?|h5|hdf5?|hsp|json|html?|png|jpe?g|pdf|zip|gz)$", re.I
 )
 # These choose data, so a second one reads as an addition. A setting is overridden, as is usual.
-_ONCE = re.compile(r"--(mask|noise|other|extend|beta|statistics|([a-z]+-)*(column|hdu))")
+_ONCE = re.compile(
+    r"--(mask|noise|pixel-noise|hits|other|extend|beta|statistics|([a-z]+-)*(column|hdu))"
+)
 
 
 def check_given_once(arguments: Sequence[str]) -> None:
@@ -84,6 +86,22 @@ class _Targets(_Numbers):
                 f"Each field takes one number, as in T=0.1,E=0.01, not {value!r}.", param, ctx
             )
         return named or super().convert(value, param, ctx)
+
+
+class NumberOrMap(click.ParamType):
+    """A number, one for each field as in I=1,Q=1.4,U=1.4, or else the path of a map."""
+
+    name = "number|path"
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+        if (number := as_number(value)) is not None:
+            return number
+        if os.path.exists(value) or not by_field.split(value):
+            return Location().convert(value, param, ctx)
+        named = _Targets().convert(value, param, ctx)
+        if len(dict(named)) < len(named):
+            self.fail("Name each field once, as in I=1,Q=1.4,U=1.4.", param, ctx)
+        return dict(named)
 
 
 def _one_or_list(values: list[float]) -> Any:

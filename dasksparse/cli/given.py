@@ -101,6 +101,16 @@ class _SecondInput(TypedDict, total=False):
     null_units: str | None
 
 
+class _PixelNoise(TypedDict, total=False):
+    pixel_noise: ForFields | str  # or the path of a map
+    pixel_noise_column: str | None
+    pixel_noise_ordering: str | None
+    hits: str | None
+    hits_column: str | None
+    hits_ordering: str | None
+    depth: ForFields
+
+
 class _Ensembles(TypedDict, total=False):
     realizations: int | None
     first: int
@@ -113,5 +123,7 @@ class _Ensembles(TypedDict, total=False):
     statistics: str | None
 
 
-class Given(_Files, _Reading, _Transforms, _Mask, _Beams, _Fit, _SecondInput, _Ensembles):
+class Given(
+    _Files, _Reading, _Transforms, _Mask, _Beams, _Fit, _SecondInput, _PixelNoise, _Ensembles
+):
     """A command's own arguments and options."""

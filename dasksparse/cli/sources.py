@@ -19,7 +19,15 @@ def source_of(given: Given) -> Any:
 def files_read(given: Given) -> list[Any]:
     """As sources for `listing_of_all`."""
     others = [given.get(name) for name in ("other", "null", "mask", "beam", "noise")]
-    return [given["source"], *others, sorted(set(beta_files(given).values()))]
+    # Only if given, so that the stores of commands without them keep their fingerprints.
+    maps = [path for path in (pixel_noise_file(given), given.get("hits")) if path]
+    return [given["source"], *others, sorted(set(beta_files(given).values())), *maps]
+
+
+def pixel_noise_file(given: Given) -> str | None:
+    """Return the map that --pixel-noise names, if it does not give numbers."""
+    value = given.get("pixel_noise")
+    return value if isinstance(value, str) else None
 
 
 def other_spectra(given: Given) -> list[str]:

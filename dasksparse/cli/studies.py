@@ -7,7 +7,17 @@ import click
 import xarray as xr
 
 import dasksparse as dsp
-from dasksparse.cli import applicable, beams, flags, inputs, output, spectra, tables, weights
+from dasksparse.cli import (
+    applicable,
+    beams,
+    flags,
+    inputs,
+    output,
+    pixel_noise,
+    spectra,
+    tables,
+    weights,
+)
 from dasksparse.cli.flags import Location
 from dasksparse.cli.given import Given
 from dasksparse.cli.output import say, values_of
@@ -36,6 +46,7 @@ drawing_options = options(
     beams.beam_options,
     click.option("--noise", type=Location(), help="N_ℓ, which is added to the spectrum."),
     flags.noise_file_options,
+    pixel_noise.noise_options,
 )
 
 _simulation_options = options(
@@ -82,19 +93,23 @@ def _sky_model(
 ) -> tuple[xr.DataArray, Target, dict[str, Any]]:
     """The spectrum, what it is of, and the arguments that `simulate` and the studies share."""
     lmax = None if given["lmax"] is None else check_lmax(given["lmax"])
+    if nside is None and pixel_noise.is_given(given):
+        nside = pixel_noise.nside_of_study(given)
     most = None if nside is None else 2 * Grid(nside, "RING").nside
     cl = spectra.source_spectrum(given, most if lmax is None else lmax)
     if lmax is None:
         last = int(cl["ell"].max())
         lmax = last if most is None else min(last, most)
     target = spectra.source_target(given, lmax, cl)
+    sigma = pixel_noise.sigma(given, cl)
     return (
         cl,
         target,
         {
             "lmax": lmax,
-            "beam": beams.beams(given, target, given.get("nside"), cl),
+            "beam": beams.beams(given, target, given.get("nside") or nside, cl),
             "noise": spectra.noise(given, target),
+            "pixel_noise": sigma,
         },
     )
 
@@ -126,8 +141,8 @@ def simulate(session: Session, **given: Unpack[Given]) -> None:
 
     A seed fixes one Gaussian draw, which the spectrum only scales. So two spectra with one seed
     give perfectly correlated skies: give each its own seed. And --noise changes the spectrum of
-    that same draw, so a noisy sky minus the clean one is not noise. To have the noise apart,
-    simulate the noise spectrum as SPECTRUM with another seed, and add the two fields.
+    that same draw, so a noisy sky minus the clean one is not noise. That of --pixel-noise or
+    --hits is independent of the sky, so there the difference is the noise.
     """
     given["source"] = (given["source"],)
     numbers = range(given["first"], given["first"] + checked_count(given["realizations"]))
@@ -223,7 +238,10 @@ def _study_source(given: Given, seed: int) -> tuple[xr.DataArray, Target, dict[s
     count = check_realizations(given)
     cl, target, model = _sky_model(given)
     if cl.ndim > 1 or given["distribution"] == "lognormal" or given["shift"] is not None:
-        return dsp.simulate(cl, realizations=count, seed=seed, **model, **_law(given)), target, {}
+        if pixel_noise.is_given(given):
+            model["nside"] = pixel_noise.nside_of_study(given)
+        skies = dsp.simulate(cl, realizations=count, seed=seed, **model, **_law(given))
+        return skies, target, {"lmax": model["lmax"]} if "nside" in model else {}
     return cl, target, {"seed": seed, **model}
 
 

@@ -2,14 +2,14 @@
 
 import hashlib
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from dasksparse import checks, model, quantities
-from dasksparse.errors import DasksparseError, warn
+from dasksparse.errors import DasksparseError, Option, warn
 from dasksparse.graph.arguments import pick
 from dasksparse.graph.blocks import counting
 from dasksparse.graph.chunking import chunked, corner
@@ -21,6 +21,7 @@ from dasksparse.ops import matching
 from dasksparse.ops.norms import as_norms
 from dasksparse.studies import simulation
 from dasksparse.studies.maps import coefficients
+from dasksparse.studies.pixel_noise import PixelNoise
 
 Sums = dict[str, np.ndarray]
 
@@ -34,6 +35,7 @@ class Source:
     lmax: int
     labels: Labels
     attrs: dict[str, Any]
+    noise_digest: str | None = None  # of the pixel noise of its maps
 
     @classmethod
     def of(
@@ -55,6 +57,27 @@ class Source:
         return cls(
             sky, count, sky.cl.size - 1, labels, {"seed": sky.seed, "distribution": "gaussian"}
         )
+
+    @classmethod
+    def through_maps(
+        cls,
+        cl: Any,
+        realizations: Any,
+        seed: Any,
+        lmax: Any,
+        beam: Any,
+        noise: Any,
+        pixel_noise: Any,
+        nside: int | None,
+    ) -> "Source":
+        """Return the coefficients of the maps that `simulate` draws with this pixel noise."""
+        check_drawn(cl)
+        white = PixelNoise.of(pixel_noise, nside, field_units(cl))
+        white.check_whole_sky()
+        lmax = simulation.checked_lmax(cl, lmax, nside)
+        clean = cls.of(cl, realizations, seed, lmax, beam, noise)
+        maps = clean.noisy_maps(white).assign_attrs(clean.attrs, units=clean.labels.units)
+        return replace(cls._of_ensemble(maps, None, lmax), noise_digest=white.digest())
 
     @classmethod
     def _of_ensemble(cls, fields: xr.DataArray, realizations: Any, lmax: Any) -> "Source":
@@ -81,6 +104,20 @@ class Source:
         numbers = range(self.count)[start:stop]
         return simulation.simulate(self.fields.cl, realizations=numbers, seed=self.fields.seed)
 
+    def noisy_maps(
+        self, noise: PixelNoise, start: int = 0, stop: int | None = None
+    ) -> xr.DataArray:
+        """Return these realizations of a Gaussian ensemble as RING maps with pixel noise."""
+        assert isinstance(self.fields, Gaussian)
+        return simulation.simulate(
+            self.fields.cl,
+            realizations=range(self.count)[start:stop],
+            seed=self.fields.seed,
+            lmax=self.lmax,
+            nside=noise.grid.nside,
+            pixel_noise=noise.sigma,
+        )
+
     def numbers(self, span: range, cost: int) -> xr.Variable:
         """Return these realizations in batches. Each sky takes `cost` random numbers.
 
@@ -98,7 +135,10 @@ class Source:
     def recipe(self, *parameters: Any) -> str:
         """A digest of all that an extension must keep, the same in every version."""
         drawn = self.fields if isinstance(self.fields, Gaussian) else ()
-        text = repr([np.asarray(each).tolist() for each in (*parameters, *drawn, self.lmax)])
+        noise = [self.noise_digest] if self.noise_digest else []
+        text = repr(
+            [np.asarray(each).tolist() for each in (*parameters, *drawn, self.lmax, *noise)]
+        )
         return hashlib.sha256(text.encode()).hexdigest()[:32]
 
 
@@ -138,6 +178,15 @@ def between(fields: xr.DataArray, start: int, stop: int | None) -> xr.DataArray:
 
 def is_spectrum(source: Any) -> bool:
     return not isinstance(source, xr.DataArray) or source.dims == ("ell",)
+
+
+def check_drawn(source: Any) -> None:
+    """Refuse pixel noise for skies that the study does not draw."""
+    if not is_spectrum(as_ensemble(source)):
+        raise DasksparseError(
+            Option("pixel_noise"),
+            " applies to a spectrum, not to a given ensemble. Give it to simulate, as that is made.",
+        )
 
 
 def field_units(source: Any) -> str | None:

@@ -56,6 +56,7 @@ def error_study(
     method: str = "group",
     beam: Beam | None = None,
     noise: PerDegree | None = None,
+    pixel_noise: float | xr.DataArray | None = None,
     epsilon: float | None = None,
     nside: int | None = None,
     quantiles: Sequence[float] = (0.025, 0.16, 0.5, 0.84, 0.975),
@@ -80,6 +81,9 @@ def error_study(
         N_ℓ, which is added to the spectrum. As in the paper, errors are against the noisy input,
         so they say what regularization costs, not how well it denoises. For the error against the
         true sky, see the recipe "Choose a method and λ by the true error" in docs/experiments.md.
+    pixel_noise
+        As in `simulate`, for a spectrum and with `nside`. The study is then that of the noisy maps
+        as a given ensemble: each is analyzed to lmax, and nothing is `_expected`.
     nside
         Add the L2 and L∞ errors on maps, which takes a synthesis for each realization and λ.
     quantiles
@@ -111,7 +115,11 @@ def error_study(
     seed = ensembles.seed_for(source, seed, extend)
 
     def study(fields: Any, weights: Any, earlier: xr.Dataset | None) -> Declared:
-        ensemble = Source.of(fields, realizations, seed, lmax, beam, noise)
+        drawing = (fields, realizations, seed, lmax, beam, noise)
+        if pixel_noise is None:
+            ensemble = Source.of(*drawing)
+        else:
+            ensemble = Source.through_maps(*drawing, pixel_noise, nside)
         if ensemble.count < 2:
             raise DasksparseError("A standard error needs 2 or more realizations, not 1.")
         rule = _Rule(parameters.shared_weights(weights, ensemble.lmax), method)

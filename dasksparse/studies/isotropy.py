@@ -9,9 +9,9 @@ import xarray as xr
 
 from dasksparse import checks, model, quantities, variables
 from dasksparse.aliases import Beam, ByDegree, PerDegree
-from dasksparse.errors import DasksparseError, warn
+from dasksparse.errors import DasksparseError, Option, warn
 from dasksparse.graph import sizing
-from dasksparse.graph.arguments import alm_blocks
+from dasksparse.graph.arguments import alm_blocks, pick
 from dasksparse.graph.blocks import apply, entry, in_batches, shared
 from dasksparse.graph.eager import values_of
 from dasksparse.graph.folds import Folded, Reduction
@@ -27,6 +27,7 @@ from dasksparse.runtime.budget import Budget
 from dasksparse.studies import ensembles, extension
 from dasksparse.studies.ensembles import Declared, Source, Sums
 from dasksparse.studies.extension import PROBE
+from dasksparse.studies.pixel_noise import is_noise_map
 from dasksparse.studies.verdicts import SKY_AXES
 
 METHODS = (*regularization.METHODS, "none")
@@ -81,6 +82,7 @@ def isotropy_study(
     beta: PerDegree | None = None,
     beam: Beam | None = None,
     noise: PerDegree | None = None,
+    pixel_noise: xr.DataArray | None = None,
     test_lmax: int | None = None,
     extend: xr.Dataset | None = None,
 ) -> xr.Dataset:
@@ -102,6 +104,9 @@ def isotropy_study(
     seed, lmax, beam, noise
         As in `simulate`. `lmax` also cuts a given ensemble. For maps that were resampled, set it
         to their nside: higher degrees show the shapes of the pixels, as `verdict` then says.
+    pixel_noise : DataArray, optional
+        As in `simulate`, for a spectrum. It is a map, at whose nside the skies are drawn and then
+        analyzed. Uneven noise is not isotropic: this tells whether the test can see that.
     test_lmax : int, optional
         The whole-sky test sees the degrees up to this one, at a cost that grows as its cube. By
         default it sees them all, up to 512.
@@ -135,7 +140,11 @@ def isotropy_study(
     seed = ensembles.seed_for(source, seed, extend)
 
     def study(fields: Any, weights: Any, earlier: xr.Dataset | None) -> Declared:
-        ensemble = Source.of(fields, realizations, seed, lmax, beam, noise)
+        drawing = (fields, realizations, seed, lmax, beam, noise)
+        if pixel_noise is None:
+            ensemble = Source.of(*drawing)
+        else:
+            ensemble = Source.through_maps(*drawing, pixel_noise, _nside_of(pixel_noise))
         if ensemble.count < _MIN_REALIZATIONS:
             raise DasksparseError(
                 f"The isotropy test needs {_MIN_REALIZATIONS} or more realizations, not "
@@ -145,6 +154,18 @@ def isotropy_study(
         return _study(ensemble, weights, threshold, method, test_lmax, earlier)
 
     return ensembles.over_other_dims(study, source, beta, lmax, extend)
+
+
+def _nside_of(pixel_noise: Any) -> int:
+    if not is_noise_map(pixel_noise):
+        raise DasksparseError(
+            "An isotropy study has no pixels of its own, so ",
+            Option("pixel_noise"),
+            " must be a map. Even noise σ is isotropic: give N_ℓ = 4πσ²/npix as ",
+            Option("noise"),
+            ".",
+        )
+    return model.grid_of(pick(pixel_noise, "map")).nside
 
 
 def _band(test_lmax: int | None, lmax: int, earlier: xr.Dataset | None) -> int:

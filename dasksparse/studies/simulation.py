@@ -23,6 +23,7 @@ from dasksparse.ops.synthesis import synthesize
 from dasksparse.ops.windows import transfer
 from dasksparse.runtime.budget import Budget
 from dasksparse.studies import correlated
+from dasksparse.studies.pixel_noise import PixelNoise
 
 DISTRIBUTIONS = ("gaussian", "lognormal")
 
@@ -36,6 +37,7 @@ def simulate(
     nside: int | None = None,
     beam: Beam | None = None,
     noise: PerDegree | None = None,
+    pixel_noise: float | xr.DataArray | None = None,
     distribution: str = "gaussian",
     shift: float | None = None,
 ) -> xr.DataArray:
@@ -44,7 +46,7 @@ def simulate(
     Realization r of a seed is always the same Gaussian sky, and raising lmax only adds degrees.
     So two spectra with one seed give perfectly correlated skies: take a seed for each. And `noise`
     rescales that same Gaussian draw, so the noisy sky minus the clean one is not noise. For a sky
-    and its noisy copy, add `simulate(noise, seed=another)` to the clean one.
+    and its noisy copy, use `pixel_noise`, or add `simulate(noise, seed=another)` to the clean one.
 
     Parameters
     ----------
@@ -65,6 +67,12 @@ def simulate(
     beam, noise : array from ℓ = 0 or function of ℓ, optional
         b_ℓ and N_ℓ. A list of beams is their product. The noise is Gaussian. With a covariance,
         either may run along `field`, and the noise may be a covariance too.
+    pixel_noise : float or DataArray, optional
+        The standard deviation of Gaussian noise that is added to each pixel after the beam, in the
+        units of the maps. It needs `nside`. It is a number, or a map of that nside in either
+        ordering, as from `noise_from_hits`. Either may run along `field`, as I, Q, U. The skies are
+        blank where that map is. The noise is independent of the sky, and depends on the seed, the
+        realization, the field's place in the covariance and the pixel alone.
     distribution : {"gaussian", "lognormal"}
         "lognormal" gives s·(exp(g − σ_g²/2) − 1) with Gaussian g, cut at lmax. Such fields have no
         floor and cannot be correlated: for that, see the recipe "Take lognormal shells from GLASS"
@@ -91,9 +99,10 @@ def simulate(
     True
     """
     checks.choice("distribution", distribution, DISTRIBUTIONS)
-    lmax = _checked_lmax(cl, lmax, nside)
+    lmax = checked_lmax(cl, lmax, nside)
     seed, numbers = checked_seed(seed), numbers_of(realizations)
     size, labels = lmax + 1, ensemble_labels(cl, numbers)
+    white = None if pixel_noise is None else PixelNoise.of(pixel_noise, nside, labels.units)
     chunk = model.chunk_shape({"realization": numbers.size, "ell": size, "m": size}, 16)[0]
     if numbers.size // chunk * len(tile_chunks(size - 1)) ** 2 > model.MAX_CHUNKS:
         warn(
@@ -113,11 +122,15 @@ def simulate(
     else:
         signal, window, floor = spectra(cl, lmax, beam, noise)
         alm = labels.alm(_gaussian(which, Gaussian(signal * window**2 + floor, seed)).data)
-    result = alm if nside is None else synthesize(alm, nside).assign_attrs(lmax=size - 1)
-    return result.assign_attrs(seed=seed, distribution=distribution)
+    if nside is None:
+        return alm.assign_attrs(seed=seed, distribution=distribution)
+    maps = synthesize(alm, nside)
+    if white is not None:
+        maps = white.added_to(maps, which, seed)
+    return maps.assign_attrs(lmax=size - 1, seed=seed, distribution=distribution)
 
 
-def _checked_lmax(cl: Any, lmax: int | None, nside: int | None) -> int:
+def checked_lmax(cl: Any, lmax: int | None, nside: int | None) -> int:
     if lmax is not None:
         return model.check_lmax(lmax)
     last = parameters.last_degree(cl)

@@ -18,6 +18,7 @@ _FLOOR_BEYOND_IN_PIXELS = 1e-3
 _VARIANCE_HIDDEN = 0.01
 # The bands that are not octaves.
 _DIPOLE, _BEYOND, _HIDDEN = 0, -2, -1
+_ADD_NOISE = "Give the null such noise with --pixel-noise (pixel_noise= in Python)."
 
 
 def band_starts(lmax: int) -> np.ndarray:
@@ -53,10 +54,16 @@ def complaint(ratios: np.ndarray, lmax: int, spreads: str | None, name: str) -> 
     is_offset = ratios[_DIPOLE] > _FACTOR_OF_DIPOLE * max(ratios[1:_BEYOND].max(), 1)
     if (far := np.flatnonzero(ratios[1:_BEYOND] != 1) + 1).size and not is_offset:
         band = far[0]
+        noisy = (
+            f" The map also has more power above lmax = {lmax}, as pixel noise has. {_ADD_NOISE}"
+            if ratios[_BEYOND] > max(ratios[1], 1) * _FACTOR
+            else ""
+        )
         return (
             f"{name.capitalize()} has {ratios[band]:.3g} times the null's power at ℓ = "
             f"{starts[band]} to {starts[band + 1] - 1}, so the p-values may say no more than "
             "that. Check the units, and that the null has the map's beam, pixel window and noise."
+            f"{noisy}"
         )
     if ratios[_DIPOLE] > 1:
         return (
@@ -65,7 +72,8 @@ def complaint(ratios: np.ndarray, lmax: int, spreads: str | None, name: str) -> 
         )
     if ratios[_BEYOND] > 1:
         return (
-            f"{name.capitalize()} has more power above lmax = {lmax} than the null. Raise "
+            f"{name.capitalize()} has more power above lmax = {lmax} than the null. It may "
+            f"be noise. {_ADD_NOISE} Otherwise raise "
             "lmax, or smooth the map and give the null the same beam."
         )
     if spreads and ratios[_HIDDEN] != 1:

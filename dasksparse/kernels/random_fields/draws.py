@@ -17,9 +17,11 @@ from dasksparse.kernels.shrinkage.shrink import modes
 from dasksparse.kernels.transforms import real
 from dasksparse.kernels.transforms.tiles import zeros
 
+# What a stream is for. Its key is the number of a field, and then one of these.
+NORMS, DIRECTIONS, PIXELS = range(3)
 # Realizations that share a stream of norms, which spares the set-up of generators.
 _NORM_GROUP = 16
-# The distance between two realizations in the stream of directions: that of NumPy's `jumped`.
+# The distance between two realizations in a stream of words: that of NumPy's `jumped`.
 _JUMP = 0x9E3779B97F4A7C15F39CC0605CEDC835
 _HALF_ANGLE_BITS = 12
 # Numbers to work on at a time, so that they stay in cache.
@@ -41,7 +43,7 @@ class Gaussian(NamedTuple):
         drawn, norms = np.empty_like(shapes), np.empty((realizations.size, self.cl.size))
         groups, columns = np.divmod(realizations, _NORM_GROUP)
         for group in np.unique(groups).tolist():
-            generator = np.random.Generator(_stream(self.seed, self.part, 0, group))
+            generator = np.random.Generator(_stream(self.seed, self.part, NORMS, group))
             generator.standard_gamma(shapes, out=drawn)
             power = drawn.reshape(-1, _NORM_GROUP).T[columns[groups == group]]
             power *= 2 * self.cl
@@ -82,18 +84,14 @@ def _stream(seed: int, *key: int) -> np.random.PCG64DXSM:
     return np.random.PCG64DXSM(np.random.SeedSequence(seed, spawn_key=key))
 
 
-class Directions:
-    """The stream of directions of one ensemble."""
+class Words:
+    """A stream of 64-bit words. Each has a fixed place, so a task can jump to its own part."""
 
-    def __init__(self, seed: int, part: int = 0) -> None:
-        self._stream, self._position = _stream(seed, part, 1), 0
+    def __init__(self, seed: int, part: int, purpose: int) -> None:
+        self._stream, self._position = _stream(seed, part, purpose), 0
 
-    def _words(self, realizations: np.ndarray, first: int, stop: int) -> np.ndarray:
-        """One 64-bit word for each coefficient of the degrees first ≤ ℓ < stop.
-
-        Their fixed number is what lets a task jump to its own part of the stream.
-        """
-        start, end = first * (first + 1) // 2, stop * (stop + 1) // 2
+    def between(self, realizations: np.ndarray, start: int, end: int) -> np.ndarray:
+        """Return the words from `start` up to `end` of each realization, as (realization, word)."""
         words = []
         for number in realizations.tolist():
             self._stream.advance((number * _JUMP + start - self._position) % 2**128)
@@ -101,14 +99,30 @@ class Directions:
             self._position = number * _JUMP + end
         return np.stack(words) if len(words) > 1 else words[0][None]
 
+
+def normal_pairs(words: np.ndarray) -> np.ndarray:
+    """Return two independent normal deviates of variance ½ for each word of a flat array."""
+    pairs = np.empty(words.size, np.complex128)
+    for start in range(0, words.size, _RUN):
+        run = slice(start, start + _RUN)
+        np.multiply(_phases(words[run]), np.sqrt(_squares(words[run])), out=pairs[run])
+    return pairs.view(np.float64)
+
+
+class Directions:
+    """The stream of directions of one ensemble."""
+
+    def __init__(self, seed: int, part: int = 0) -> None:
+        self._stream = Words(seed, part, DIRECTIONS)
+
+    def _words(self, realizations: np.ndarray, first: int, stop: int) -> np.ndarray:
+        """Return one word for each coefficient of the degrees first ≤ ℓ < stop."""
+        return self._stream.between(realizations, first * (first + 1) // 2, stop * (stop + 1) // 2)
+
     def normals(self, realizations: np.ndarray, stop: int) -> np.ndarray:
         """Independent normal deviates in the real basis, for the degrees ℓ < stop."""
         words = self._words(realizations, 0, stop).ravel()
-        pairs = np.empty(words.size, np.complex128)
-        for start in range(0, words.size, _RUN):
-            run = slice(start, start + _RUN)
-            np.multiply(_phases(words[run]), np.sqrt(_squares(words[run])), out=pairs[run])
-        values = pairs.view(np.float64).reshape(realizations.size, -1)
+        values = normal_pairs(words).reshape(realizations.size, -1)
         values[:, real.edges(values)[:-1] + 1] = 0
         return values
 

@@ -131,7 +131,8 @@ class Measuring:
         """What `_reduced` makes of each batch of these realizations."""
         source, others = self.null.source, (self.survey, *_discs_in(reference))
         options: dict[str, Any] = {"dtype": object, "name": "anomalies"}
-        if isinstance(source.fields, Gaussian) and self.treatment is None:
+        is_plain = self.treatment is None and self.null.pixel_noise is None
+        if isinstance(source.fields, Gaussian) and is_plain:
             numbers = counting("realization", start, stop, _block_size(self.design, stop - start))
             cl, seed = xr.Variable("ell", source.fields.cl), source.fields.seed
             return apply(_of_drawn, numbers, cl, *others, seed=seed, **options)

@@ -27,6 +27,7 @@ from dasksparse.ops.regularization import regularize
 from dasksparse.ops.synthesis import synthesize
 from dasksparse.studies import ensembles
 from dasksparse.studies.ensembles import Source
+from dasksparse.studies.pixel_noise import PixelNoise
 
 # What an ensemble of observed maps runs along, since `realization` is the null's.
 _OBSERVATION = "observation"
@@ -125,6 +126,7 @@ class Null:
     source: Source
     grid: Grid
     own_maps: xr.DataArray | None
+    pixel_noise: PixelNoise | None = None
 
     @classmethod
     def of(
@@ -153,8 +155,18 @@ class Null:
         alm = alm.reindex(ell=np.arange(lmax + 1), fill_value=0).assign_attrs(null.attrs)
         return cls(Source.of(alm, realizations, None, lmax, None, noise), grid, null)
 
+    def with_pixel_noise(self, sigma: Any, units: str | None) -> "Null":
+        """Return the null of a spectrum with this noise. `units` are those of the observed map."""
+        labels = self.source.labels
+        noise = PixelNoise.of(sigma, self.grid.nside, labels.units or units)
+        labels = replace(labels, frame=noise.frame)
+        source = replace(self.source, labels=labels, noise_digest=noise.digest())
+        return replace(self, source=source, pixel_noise=noise)
+
     def maps(self, start: int, stop: int) -> xr.Variable:
         """These realizations as RING maps."""
+        if self.pixel_noise is not None:
+            return self.source.noisy_maps(self.pixel_noise, start, stop).variable
         if self.own_maps is None:
             alm = self.source.alm(start, stop)
             return synthesize(alm, self.grid.nside, scalar=True).variable

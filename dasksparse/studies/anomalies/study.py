@@ -36,6 +36,7 @@ def anomaly_study(
     mask: xr.DataArray | None = None,
     beam: Beam | None = None,
     noise: PerDegree | None = None,
+    pixel_noise: float | xr.DataArray | None = None,
     realizations: int | None = None,
     seed: int | None = None,
     statistics: _Statistic | Sequence[_Statistic] | None = None,
@@ -56,7 +57,7 @@ def anomaly_study(
         that is blank in one of them is hidden, and set to zero, in every sky.
     null : DataArray or array
         A spectrum C_ℓ, whose realizations are those of `simulate` with the same seed, beam and
-        noise. Or an ensemble of coefficients, or of maps at the observed nside.
+        noises. Or an ensemble of coefficients, or of maps at the observed nside.
     mask : DataArray, optional
         Weights from 0 (hidden) to 1 (seen), converted to the map's grid as in `inpaint`.
     beam : array, function of ℓ or list of them, optional
@@ -64,6 +65,9 @@ def anomaly_study(
         smoothed by it. An ensemble is taken to have it already.
     noise : array or function of ℓ, optional
         N_ℓ, which is added to a spectrum.
+    pixel_noise : float or DataArray, optional
+        The standard deviation of the noise in each pixel, as in `simulate`, for a spectrum. Unlike
+        `noise` it may be uneven, and it reaches beyond lmax, as that of a real map does.
     realizations : int
         How many skies the null has. For an ensemble, by default all.
     seed : int, optional
@@ -109,6 +113,9 @@ def anomaly_study(
     if ensembles.is_spectrum(ensembles.as_ensemble(null)):
         seed = ensembles.seed_for(null, seed, extend)
     others = Null.of(null, skies.grid, realizations, seed, lmax, beam, noise)
+    if pixel_noise is not None:
+        ensembles.check_drawn(null)
+        others = others.with_pixel_noise(pixel_noise, skies.labels.units)
     skies = replace(skies, labels=shared_labels(skies.labels, others.source.labels))
     design = design_of(
         statistics, skies.grid.nside, others.source.lmax, beam, skies.labels.frame, remove
