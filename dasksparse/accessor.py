@@ -23,6 +23,7 @@ FUNCTIONS = (
     "inpaint",
     "isotropy_study",
     "map_errors",
+    "noise_from_hits",
     "power_spectrum",
     "regularize",
     "remove_dipole",

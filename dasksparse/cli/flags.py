@@ -23,7 +23,8 @@ _OTHER_FORMATS = re.compile(
 )
 # These choose data, so a second one reads as an addition. A setting is overridden, as is usual.
 _ONCE = re.compile(
-    r"--(mask|noise|pixel-noise|hits|other|extend|beta|statistics|([a-z]+-)*(column|hdu))"
+    r"--(mask|noise|pixel-noise|hits|other(-mask|-beam|-fwhm)?|extend|beta|statistics"
+    r"|([a-z]+-)*(column|hdu))"
 )
 
 
@@ -230,12 +231,15 @@ map_options = options(
 )
 
 
-mask_options = options(
-    click.option("--mask", type=Location(), help="A map of weights, from 0 (hidden) to 1 (seen)."),
+mask_file_options = options(
     click.option("--mask-column", help="The mask's column, as for --column."),
     click.option(
         "--mask-ordering", type=ORDERING, help="The mask's ordering, if its file does not say."
     ),
+)
+mask_options = options(
+    click.option("--mask", type=Location(), help="A map of weights, from 0 (hidden) to 1 (seen)."),
+    mask_file_options,
 )
 
 

@@ -101,6 +101,19 @@ class _SecondInput(TypedDict, total=False):
     null_units: str | None
 
 
+class _Bandpowers(TypedDict, total=False):
+    bins: int | list[int]
+    apodize: float | None
+    purify: str | None
+    other_ordering: str | None
+    other_mask: str | None
+    other_mask_column: str | None
+    other_mask_ordering: str | None
+    other_fwhm: float | None
+    other_beam: str | None
+    other_beam_column: str | None
+
+
 class _PixelNoise(TypedDict, total=False):
     pixel_noise: ForFields | str  # or the path of a map
     pixel_noise_column: str | None
@@ -124,6 +137,15 @@ class _Ensembles(TypedDict, total=False):
 
 
 class Given(
-    _Files, _Reading, _Transforms, _Mask, _Beams, _Fit, _SecondInput, _PixelNoise, _Ensembles
+    _Files,
+    _Reading,
+    _Transforms,
+    _Mask,
+    _Beams,
+    _Fit,
+    _SecondInput,
+    _Bandpowers,
+    _PixelNoise,
+    _Ensembles,
 ):
     """A command's own arguments and options."""

@@ -12,6 +12,7 @@ from dasksparse._version import __version__
 from dasksparse.cli import (
     anomalies,
     applicable,
+    bandpowers,
     custom,
     demo,
     export,
@@ -46,6 +47,7 @@ for _command in (
     transforms.smooth,
     transforms.resample,
     spectrum.spectrum,
+    bandpowers.bandpowers,
     studies.simulate,
     studies.study,
     inpaint.inpaint,

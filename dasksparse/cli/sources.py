@@ -20,8 +20,8 @@ def files_read(given: Given) -> list[Any]:
     """As sources for `listing_of_all`."""
     others = [given.get(name) for name in ("other", "null", "mask", "beam", "noise")]
     # Only if given, so that the stores of commands without them keep their fingerprints.
-    maps = [path for path in (pixel_noise_file(given), given.get("hits")) if path]
-    return [given["source"], *others, sorted(set(beta_files(given).values())), *maps]
+    more = [pixel_noise_file(given), *map(given.get, ("hits", "other_mask", "other_beam"))]
+    return [given["source"], *others, sorted(set(beta_files(given).values())), *filter(None, more)]
 
 
 def pixel_noise_file(given: Given) -> str | None:

@@ -31,6 +31,10 @@ def frontier_table(curve: xr.Dataset) -> list[str]:
     return _lines([table]) + (["OUTPUT or --json gives all."] if is_thinned else [])
 
 
+def band_table(cl: xr.DataArray) -> list[str]:
+    return _lines([tables.band_table(cl)])
+
+
 def error_table(study: xr.Dataset) -> list[str]:
     lines = [f"The study has {study.attrs['realizations']:,} realizations{_seed(study)}."]
     for heading, part in _each_entry(study, [d for d in study["gamma_mean"].dims if d != "lam"]):

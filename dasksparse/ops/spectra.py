@@ -57,7 +57,8 @@ def power_spectrum(
         For maps of scalar fields: weights from 0 (hidden) to 1 (seen), as for `inpaint`. The
         spectrum is corrected for it as PolSpice does, by dividing the correlation function by the
         mask's. That needs seen pairs of points at every separation. A large mean or dipole leaks
-        through the mask, and gives a warning: remove it first.
+        through the mask, and gives a warning: remove it first. For polarisation, a small footprint
+        or weights above 1, use `bandpowers`.
     beam, other_beam : optional
         The b_ℓ of each of the two, as for `smooth`. By default `other_beam` is `beam`. The spectrum
         is multiplied by both, after any correction for a mask.
@@ -273,7 +274,7 @@ def _check_scalar_map(sky: Any, scalar: bool) -> None:
     if {"Q", "U"} & set(field_names(labels)):
         raise DasksparseError(
             "The correction for a mask is that of a scalar field, and a mask mixes the E and B of "
-            "Q and U. Select I, or insist with ",
+            "Q and U. Use bandpowers, which parts them. Or select I, or insist with ",
             Option("scalar", True),
             ".",
         )

@@ -4,6 +4,7 @@ Drawing computes. A lazy result is computed for each figure again, so save a lar
 """
 
 from dasksparse.plot.anomalies import anomaly_study
+from dasksparse.plot.bands import bandpowers
 from dasksparse.plot.curves import frontier, scaling_curve
 from dasksparse.plot.degrees import degree_norms, fit_spectrum
 from dasksparse.plot.isotropy import isotropy_map
@@ -13,6 +14,7 @@ from dasksparse.plot.studies import error_study, isotropy_study
 
 __all__ = [
     "anomaly_study",
+    "bandpowers",
     "degree_norms",
     "error_study",
     "fit_spectrum",

@@ -10,7 +10,7 @@ import xarray as xr
 
 from dasksparse import model
 from dasksparse.errors import DasksparseError
-from dasksparse.plot import experiments
+from dasksparse.plot import bands, experiments
 from dasksparse.plot.common import pretty_units, printable
 from dasksparse.plot.experiment_values import Value, values_of
 from dasksparse.plot.parameters import exact
@@ -106,6 +106,8 @@ def _drawn_dims(sizes: Sizes) -> list[Hashable]:
         return ["cells"]
     if "ell" in sizes:
         return ["ell", "m"] if "m" in sizes else ["ell"]
+    if set(sizes) == {"pair", "band"}:
+        return ["band"]
     ranked = sorted(sizes, key=lambda dim: (dim not in model.FIELDS, sizes[dim]))
     return ranked[-2:] if len(ranked) > 1 and sizes[ranked[-2]] > _SHORT else ranked[-1:]
 
@@ -121,7 +123,11 @@ def _chi2_table(section: Section, value: Value) -> Table:
 
 def _draw_curves(section: Section, name: str, value: Value) -> None:
     skies = _observed(section, value)
-    section.draw(f"{name}: mean and σ.", partial(experiments.band, name, value, skies))
+    if len(skies) <= 1 and bands.are_bandpowers(value.mean):
+        figure = partial(bands.of_experiment, skies[0][1] if skies else value)
+        section.draw(f"{name}: bandpowers, with the σ of one sky.", figure)
+    else:
+        section.draw(f"{name}: mean and σ.", partial(experiments.band, name, value, skies))
     if skies and value.p_value is not None:
         section.draw(f"{name}: p-values.", partial(experiments.p_values, name, value, skies))
 

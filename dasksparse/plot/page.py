@@ -34,6 +34,7 @@ class _Kind(NamedTuple):
 
 
 _SPECTRUM_DIMS = ("realization", model.SECOND_FIELD, "ell")
+_BAND_DIMS = ("realization", "pair", "band", "pair2", "ell")
 _KINDS = {
     "error study": _Kind(
         "Error study",
@@ -51,6 +52,7 @@ _KINDS = {
     "frontier": _Kind(
         "Efficient frontier", "hybrid_norm", ("knot", "lam"), fit_sections.of_frontier
     ),
+    "bandpowers": _Kind("Bandpowers", "ell_eff", _BAND_DIMS, study_sections.of_bandpowers),
     "spectrum": _Kind("Power spectrum", "cl", _SPECTRUM_DIMS, study_sections.of_spectrum),
     "scaled spectrum": _Kind("Power spectrum", "dl", _SPECTRUM_DIMS, study_sections.of_spectrum),
 }
@@ -71,8 +73,8 @@ def report(
     Parameters
     ----------
     result : Dataset or DataArray
-        From `regularize`, `inpaint`, `frontier`, `power_spectrum`, a study or `monte_carlo`, or
-        `open_store`.
+        From `regularize`, `inpaint`, `frontier`, `power_spectrum`, `bandpowers`, a study or
+        `monte_carlo`, or `open_store`.
     path : path
         It ends in .html.
     map : DataArray, optional
@@ -138,7 +140,9 @@ def selectable_dims(result: xr.Dataset, kind: str) -> list[Hashable]:
     """Return the dimensions that hold several fields, several λ or several observed skies."""
     if kind == "experiment":
         return experiment_values.selectable_dims(result)
-    return [dim for dim in result.dims if dim not in (*_KINDS[kind].dims, "stokes")]
+    return [
+        dim for dim in result.dims if dim == "pair" or dim not in (*_KINDS[kind].dims, "stokes")
+    ]
 
 
 def _sections(
@@ -148,6 +152,8 @@ def _sections(
         return of_experiment(result)
     if kind == "error study":  # Only its summaries are shown.
         result = result.drop_dims("realization", errors="ignore")
+    if kind == "bandpowers":  # The windows may be large, and are not shown.
+        result = result.drop_dims(["pair2", "ell"], errors="ignore")
     if section := _KINDS[kind].section:
         return by_field(section, result, _KINDS[kind].dims)
     return fit_sections.of_fit(result, observed, why_not, bool(recorded(result).get("scalar")))

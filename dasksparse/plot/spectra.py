@@ -59,20 +59,20 @@ def spectrum(
     curves = [measured.isel(place) for place in places]
     expected = [_theory_for(curve, theory) for curve in curves if theory is not None]
     ax = common.axes(ax)
-    for curve, place, colour in zip(curves, places, _least_used(ax), strict=False):
+    for curve, place, colour in zip(curves, places, least_used(ax), strict=False):
         name = " × ".join(common.literal(measured[dim][at].item()) for dim, at in place.items())
         name = ", ".join(filter(None, [label and common.literal(label), name]))
         _draw(ax, _as_kind(curve, kind), name.lstrip("_"), colour)
     for line in (_as_kind(each, kind) for each in expected):
         ax.plot(line["ell"], line, "--", color=INK, lw=1)
     _explain(ax, measured.sizes.get("realization", 1), theory is not None)
-    _choose_scale(ax)
+    choose_scale(ax)
     ax.locator_params(axis="x", integer=True)
     symbol = r"$D_\ell=\ell(\ell+1)\,C_\ell/2\pi$" if kind == "dl" else r"$C_\ell$"
     return common.finish(ax, "degree ℓ", common.with_units(symbol, measured))
 
 
-def _least_used(ax: "Axes") -> list[str]:
+def least_used(ax: "Axes") -> list[str]:
     """Return the colours, starting with those that no line on the axes has."""
     used = [str(line.get_color()) for line in ax.lines]
     return sorted(COLOURS, key=used.count)
@@ -145,7 +145,7 @@ def _explain(ax: "Axes", count: int, has_theory: bool) -> None:
         ax.plot([], [], "--", color=INK, lw=1, label="theory")
 
 
-def _choose_scale(ax: "Axes") -> None:
+def choose_scale(ax: "Axes") -> None:
     """A spectrum that is negative somewhere, as TE is, has an axis that is linear around zero."""
     drawn = np.concatenate([np.asarray(line.get_ydata(), float) for line in ax.lines])
     if drawn.min() > 0 and drawn.max() > _LOG_RANGE * drawn.min():

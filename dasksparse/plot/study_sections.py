@@ -1,21 +1,43 @@
-"""What a report shows of each study and of a spectrum, for one field."""
+"""What a report shows of each study, of a spectrum and of bandpowers, for one field."""
 
 from functools import partial
 
 import numpy as np
 import xarray as xr
 
-from dasksparse.plot import anomalies, spectra, studies, tables
-from dasksparse.plot.common import printable
+from dasksparse.plot import anomalies, bands, spectra, studies, tables
+from dasksparse.plot.common import holding, printable
 from dasksparse.plot.isotropy import isotropy_map
-from dasksparse.plot.sections import MAP, Section, heading
+from dasksparse.plot.sections import MAP, Section, entries, heading
 from dasksparse.studies.verdicts import verdict
+
+_MOST_PAIRS = 9
 
 
 def of_spectrum(name: str, result: xr.Dataset) -> Section:
     section = Section(heading("Spectrum", name))
     for kind, caption in {"dl": "D_ℓ = ℓ(ℓ + 1) C_ℓ/2π.", "cl": "C_ℓ."}.items():
         section.draw(caption, partial(spectra.spectrum, result, kind=kind))
+    return section
+
+
+def of_bandpowers(name: str, result: xr.Dataset) -> Section:
+    cl = holding(result, ["cl"], "bandpowers")["cl"]
+    section = Section(heading("Bandpowers", name))
+    if (count := cl.sizes.get("pair", 1)) > _MOST_PAIRS:
+        cl = cl.isel(pair=slice(_MOST_PAIRS))
+        section.notes.append(
+            f"The page shows {_MOST_PAIRS} of the {count:,} pairs. For another, use --select "
+            "pair=LABEL, or .sel in Python."
+        )
+    if cl.sizes.get("realization", 1) > 1:
+        section.text.append("The error bars are the standard deviations of one sky.")
+    else:
+        section.text.append("One sky gives no errors. For those, measure simulations alike.")
+    section.tables.append(tables.band_table(cl))
+    for pair, values in entries(cl, "pair"):
+        figure = partial(bands.bandpowers, values, kind=bands.kind_of(cl) and "dl")
+        section.draw(f"{printable(pair) or 'Bandpowers'}. A level bar spans each band.", figure)
     return section
 
 

@@ -13,7 +13,7 @@ from dasksparse.model import CHOICES, FIELDS
 from dasksparse.plot.common import evenly_spaced, is_inpainted, pretty_units
 from dasksparse.studies import verdicts
 
-_MOST_ACROSS, _MOST_DOWN = 6, 40
+_MOST_ACROSS, _MOST_DOWN, _MOST_PAIRS = 6, 40, 9
 # In the order of a fit's table.
 _FIT_TITLES = {
     "lam": "λ",
@@ -157,6 +157,27 @@ def fit_tables(fit: xr.Dataset, most: int | None = _MOST_DOWN) -> list[Table]:
 
 def frontier_table(curve: xr.Dataset) -> Table:
     return _tabulate(curve, _FRONTIER, "γ is the factor that preserves the L2 norm.")
+
+
+def band_table(cl: xr.DataArray) -> Table:
+    """Return bandpowers with a row for each band and a column for each pair, of the first map."""
+    words = [f"Bandpowers of {'D_ℓ' if cl.attrs.get('kind') == 'dl' else 'C_ℓ'}"]
+    words += [f"in {units}"] if (units := pretty_units(cl.attrs.get("units"))) else []
+    if (count := cl.sizes.get("realization", 1)) > 1:
+        cl = cl.mean("realization")
+        words.append(f"as means over {count:,} realizations")
+    cl = cl if "band" in cl.dims else cl.expand_dims("band")
+    others = [dim for dim in cl.dims if dim not in ("pair", "band")]
+    words += [f"for the first {dim}" for dim in others if cl.sizes[dim] > 1]
+    rows = evenly_spaced(cl.sizes["band"], _MOST_DOWN)
+    words += [f"in {rows.size} of {cl.sizes['band']:,} bands"] * (rows.size < cl.sizes["band"])
+    cl = cl.isel({**dict.fromkeys(others, 0), "band": rows})
+    pairs = [str(each) for each in np.ravel(cl.coords.get("pair", "value"))]
+    words += [f"for the first {_MOST_PAIRS} pairs"] * (len(pairs) > _MOST_PAIRS)
+    values = cl.transpose("band", ...).values.reshape(rows.size, -1)[:, :_MOST_PAIRS]
+    ends = zip(np.ravel(cl["ell_min"]), np.ravel(cl["ell_max"]), values, strict=True)
+    cells = [[f"{low}–{high}", *(f"{each:.5g}" for each in row)] for low, high, row in ends]
+    return Table(f"{', '.join(words)}.", ["ℓ", *pairs[:_MOST_PAIRS]], cells)
 
 
 def error_tables(study: xr.Dataset, most: int | None = _MOST_DOWN) -> list[Table]:

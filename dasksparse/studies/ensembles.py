@@ -185,7 +185,7 @@ def check_drawn(source: Any) -> None:
     if not is_spectrum(as_ensemble(source)):
         raise DasksparseError(
             Option("pixel_noise"),
-            " applies to a spectrum, not to a given ensemble. Give it to simulate, as that is made.",
+            " applies to a spectrum, not to a given ensemble. Give it to simulate instead.",
         )
 
 

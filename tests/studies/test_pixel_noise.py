@@ -68,7 +68,8 @@ def test_fields_are_matched_by_label():
 def test_skies_are_blank_where_the_noise_is():
     values = np.r_[np.nan, hp.UNSEEN, np.inf, 0, np.ones(764)]
     noise = noise_of(dsp.as_map(values, ordering="RING"))
-    assert np.isnan(noise[:, :3]).all() and not noise[:, 3].any()
+    assert np.isnan(noise[:, :3]).all()
+    assert not noise[:, 3].any()
     assert np.isfinite(noise[:, 3:]).all()
 
 

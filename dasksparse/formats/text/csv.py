@@ -4,7 +4,7 @@ import csv
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
@@ -35,6 +35,8 @@ def table_of(obj: Any) -> xr.Dataset:
     result = obj.to_dataset(name=obj.name or "values") if isinstance(obj, xr.DataArray) else obj
     if isinstance(result, xr.Dataset) and is_whole_experiment(result):
         return summary_table(result)
+    if isinstance(result, xr.Dataset) and "cl" in result.data_vars and "ell_eff" in result.coords:
+        return _band_table(result["cl"])
     if isinstance(result, xr.Dataset):
         for table in (
             result.drop_dims(model.CORE_DIMS, errors="ignore"),
@@ -47,6 +49,12 @@ def table_of(obj: Any) -> xr.Dataset:
         "A CSV file takes a spectrum, or the values for each field of a fit or a study, and not "
         f"{held or 'nothing'}. Write maps and coefficients as FITS."
     )
+
+
+def _band_table(cl: xr.DataArray) -> xr.Dataset:
+    """Return bandpowers with columns that say their kind and their units."""
+    labels = model.attrs_of(cl, "kind", "units")
+    return cl.to_dataset().assign(labels).drop_vars(_INTERNAL, errors="ignore")
 
 
 def _on_main_dims(result: xr.Dataset) -> xr.Dataset:
@@ -115,7 +123,12 @@ def _frames(result: xr.Dataset) -> list[Any]:
         return [_frames(result.drop_dims(other))[0] for other in reversed(model.FIELDS)]
     if not result.dims:
         return [result.expand_dims("row").to_dataframe()]
-    return [result.to_dataframe(sorted(result.dims, key=lambda dim: dim == "ell")).reset_index()]
+    return [result.to_dataframe(sorted(result.dims, key=_nesting)).reset_index()]
+
+
+def _nesting(dim: Hashable) -> int:
+    """Return how far inside the others a dimension runs, down the rows."""
+    return {"pair": 1, "band": 2, "ell": 3}.get(str(dim), 0)
 
 
 def _text(frame: Any, header: bool) -> str:

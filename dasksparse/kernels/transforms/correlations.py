@@ -56,8 +56,8 @@ def pairs(mask_cl: np.ndarray) -> np.ndarray:
         raise DasksparseError(
             f"The mask leaves no pairs of points {np.degrees(theta[found <= least][0]):.0f}° "
             f"apart, or too few to tell from none at lmax {mask_cl.size - 1}. The correlation "
-            "function is unknown there, so single degrees cannot be recovered. Use a mask that "
-            "leaves more of the sky, or take the uncorrected spectrum of the map times the mask."
+            "function is unknown there, so single degrees cannot be recovered. Use bandpowers, "
+            "which takes any footprint, or a mask that leaves more of the sky."
         )
     return found[:-1]
 
