@@ -37,7 +37,12 @@ _DESCRIBES = {
     "mask_ordering": "mask",
     "noise_kind": "noise",
     "depth": "hits",
-    **{f"{each}_{name}": each for each in ("pixel_noise", "hits") for name in _OF_A_MAP},
+    "other_beam_column": "other_beam",
+    **{
+        f"{each}_{name}": each
+        for each in ("pixel_noise", "hits", "other_mask")
+        for name in _OF_A_MAP
+    },
     "beam_normalize": "beam",
     **{f"{owner}_{name}": owner for owner in ("noise", "beam", "beta") for name in TABLE_PICKS},
 }

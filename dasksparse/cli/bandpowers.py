@@ -80,7 +80,7 @@ _second_map_options = options(
 @flags.map_options
 @click.option("--lmax", type=int, help="Where bands of one width end.  [default: 3·nside − 1]")
 @click.option("--iterations", type=int, default=0, show_default=True, help="NaMaster takes 3.")
-@click.option("--spin", type=int, help="That of a pair of columns: 2 for shear, 1 for winds.")
+@flags.spin_option
 @flags.remove_option
 @click.option(
     "--blank",
@@ -117,6 +117,7 @@ def bandpowers(session: Session, **given: Unpack[Given]) -> None:
 def _measured(given: Given) -> xr.Dataset:
     if not (given["mask"] or given["other_mask"]):
         applicable.refuse(given, "maps without a mask", "apodize")
+    applicable.check(given, applicable.MAP)
     sky, mask = _read(given)
     second: dict[str, Any] = {}
     if any(applicable.is_given(given, name) for name in ("other", "other_column", "other_hdu")):
@@ -157,15 +158,15 @@ def _second_map(given: Given) -> dict[str, Any]:
     second = cast(Given, values | own)
     with options_of("other", *_OF_THE_MAP):
         sky, mask = _read(second)
-    has_own_mask = set(own) & set(_OF_THE_MASK)
-    other_mask = mask if has_own_mask else None
+    other_mask = mask if given["other_mask"] else None
     return {"other": sky, "other_mask": other_mask, "other_beam": _beams(sky, second)}
 
 
 def _read(given: Given) -> tuple[xr.DataArray, xr.DataArray | None]:
     """Return a map, less what --remove fits to its seen pixels, and its tapered mask."""
-    applicable.check(given, applicable.MAP)
     sky, mask = inputs.open_sky({**given, "remove": None}), inputs.open_mask(given)
+    if given["spin"] is not None:
+        applicable.refuse(given, "a pair of fields with a spin", "remove")
     if given["remove"]:
         remove = dsp.remove_dipole if given["remove"] == "dipole" else dsp.remove_monopole
         sky = remove(sky, mask=None if mask is None else mask > 0)
