@@ -211,26 +211,32 @@ def _draw(shown: xr.Dataset, kind: str | None, label: str | None, ax: "Axes | No
         to_dl = shown["ell_eff"] * (shown["ell_eff"] + 1) / (2 * np.pi)
         shown = shown * to_dl if kind == "dl" else shown / to_dl
     ax = common.axes(ax)
-    for index, colour in zip(range(count), spectra.least_used(ax), strict=False):
-        one = shown.isel(pair=index, missing_dims="ignore")
+    each_pair = [shown.isel(pair=index, missing_dims="ignore") for index in range(count)]
+    colours = spectra.least_used(ax)[:count]
+    for one, colour in zip(each_pair, colours, strict=True):
         pair = one["pair"].item() if "pair" in one.coords else None
         words = [label, pair] if count > 1 else [pair, label or name]
-        _draw_pair(ax, one, ", ".join(common.literal(each) for each in words if each), colour)
-    spectra.choose_scale(ax)
+        _draw_points(ax, one, ", ".join(common.literal(each) for each in words if each), colour)
+    spectra.choose_scale(ax)  # Before the steps, which for EB or TB are all but zero.
     for key, text, style in [("mean", "mean of the skies", ":"), ("theory", "binned theory", "-")]:
-        if key in shown and text not in ax.get_legend_handles_labels()[1]:
+        if key not in shown:
+            continue
+        for one, colour in zip(each_pair, colours, strict=True):
+            _draw_steps(ax, one[key], style, colour if count > 1 else INK)
+        if text not in ax.get_legend_handles_labels()[1]:
             ax.plot([], [], style, color=INK, lw=1, label=text)
     ax.locator_params(axis="x", integer=True)
     return common.finish(ax, "degree ℓ", ylabel, ncols=1 + (count > 3))
 
 
-def _draw_pair(ax: "Axes", shown: xr.Dataset, name: str, colour: str) -> None:
+def _draw_points(ax: "Axes", shown: xr.Dataset, name: str, colour: str) -> None:
     ell, low, high = shown["ell_eff"].values, shown["ell_min"] - 0.5, shown["ell_max"] + 0.5
     error = shown["error"].values if "error" in shown else None
     widths = np.array([ell - low, high - ell])
     style: dict[str, Any] = {"fmt": "o", "ms": 4, "elinewidth": 1, "color": colour, "zorder": 3}
     ax.errorbar(ell, shown["value"].values, error, widths, label=name.lstrip("_"), **style)
-    for key, line in [("mean", ":"), ("theory", "-")]:
-        if key in shown:
-            steps = np.column_stack([low, high]).ravel(), np.repeat(shown[key].values, 2)
-            ax.plot(*steps, line, color=INK, lw=1)
+
+
+def _draw_steps(ax: "Axes", values: xr.DataArray, style: str, colour: str) -> None:
+    ends = np.column_stack([values["ell_min"] - 0.5, values["ell_max"] + 0.5])
+    ax.plot(ends.ravel(), np.repeat(values.values, 2), style, color=colour, lw=1)

@@ -95,4 +95,4 @@ def test_refusals(refusal, options, message):
 def test_spectrum_points_to_bandpowers(refusal):
     hp.write_map("cap.fits", 1.0 * (Z > 0.5), dtype=float)
     assert "Use bandpowers" in refusal("spectrum a.fits out.csv --mask cap.fits")
-    assert "Use bandpowers" in refusal("spectrum a.fits out.csv --mask south.fits --column IQU")
+    assert "Use bandpowers" in refusal("spectrum a.fits iqu.csv --mask south.fits --column IQU")

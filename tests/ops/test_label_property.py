@@ -31,6 +31,7 @@ with dask.config.set(scheduler="synchronous"):
 ANGLES = xr.DataArray([0.3, 1.1, 2], {"source": list("abc")})
 SKIES = IQU.sel(field="I", drop=True)
 MASK = 0.75 + 0.25 * np.tanh(SKIES)
+HITS = abs(IQU.isel(realization=0, drop=True))
 
 
 def through_a_store(obj):
@@ -108,6 +109,7 @@ CASES = {
     ),
     "map_errors": case(dsp.map_errors, map=IQU, fit=FIT, fourier=TEB),
     "monte_carlo": case(against_skies, source=IQU, observed=IQU.isel(realization=0, drop=True)),
+    "noise_from_hits": case(dsp.noise_from_hits, hits=HITS, depth=HITS[:, 0].drop_attrs()),
     "power_spectrum": case(
         dsp.power_spectrum, alm=TEB, other=FIT["alm"].drop_vars("lam", errors="ignore")
     ),

@@ -14,7 +14,7 @@ from dasksparse.studies.experiments.experiment import Value
 
 TAIL = "tail"
 # The attrs of a value that its results share, beside its units.
-_SHARED_ATTRS = ("nside", "ordering", "frame")
+_SHARED_ATTRS = ("nside", "ordering", "frame", "kind")
 # suffix: (long name, the power of the value's units)
 _RESULTS = {
     "mean": ("mean of {}", 1),
