@@ -148,7 +148,7 @@ def _matched(name: str, values: xr.DataArray, cl: xr.DataArray) -> xr.DataArray:
 
 
 def _windows(source: Any) -> xr.DataArray:
-    windows = source.get("window") if isinstance(source, xr.Dataset) else source
+    windows: Any = source.get("window") if isinstance(source, xr.Dataset) else source
     if not {"band", "ell"} <= set(getattr(windows, "dims", ())):
         raise DasksparseError(
             "A theory is binned by the windows, and here are none. Give window=, a result of "

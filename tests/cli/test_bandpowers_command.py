@@ -61,8 +61,8 @@ def test_a_store_of_polarised_bandpowers_has_a_table_and_a_report(command):
 
 def test_a_second_map_has_its_own_mask_and_beam(command):
     command(
-        "bandpowers a.fits out.csv --bins 8 --lmax 17 --mask hits.fits --fwhm 200 --remove monopole "
-        "--other b.fits --other-mask south.fits --other-beam bl.txt"
+        "bandpowers a.fits out.csv --bins 8 --lmax 17 --mask hits.fits --fwhm 200 "
+        "--remove monopole --other b.fits --other-mask south.fits --other-beam bl.txt"
     )
     hits, south = dsp.open_map("hits.fits"), dsp.open_map("south.fits")
     expected = dsp.bandpowers(
