@@ -25,6 +25,7 @@ from dasksparse.store.writer import as_dataset, with_precision
 # {pair} reads a spin-2 pair, and {gap} reaches a gap in the spectrum.
 TRIALS = {
     "--alm": "--alm",
+    "--apodize": "--mask mask.fits --mask-ordering RING | --apodize 60",
     "--bands": "--bands 2",
     "--beam": "--beam beam.txt",
     "--beam-column": "--beam beam.txt | --beam-column E",
@@ -35,10 +36,12 @@ TRIALS = {
     "--beta-column": "--beta tables.fits | --beta-column 1",
     "--beta-ell-column": "--beta tables.fits | --beta-ell-column DOWN",
     "--beta-hdu": "--beta tables.fits | --beta-hdu 2",
+    "--bins": "--bins 2,5",
     "--blank": "{holes} | --blank zero",
     "--column": "--column {column}",
     "--deconvolve": "--fwhm 600 | --deconvolve",
     "--degrees": "--degrees 2 | --degrees 3",
+    "--depth": "{hits} | --depth 900",
     "--distribution": "--distribution lognormal",
     "--dtype": "--dtype float32",
     "--ell-column": "--ell-column from:1",
@@ -49,6 +52,9 @@ TRIALS = {
     "--frame": "--frame ecliptic",
     "--fwhm": "--fwhm 600",
     "--hdu": "--hdu 2",
+    "--hits": "{nside} | --hits hits.fits --hits-ordering RING --depth 500",
+    "--hits-column": "{hits} --depth 500 | --hits-column 1",
+    "--hits-ordering": "{hits} --depth 500 | --hits-ordering NESTED",
     "--interpolate": "{gap} | --interpolate",
     "--iterations": "--iterations 1",
     "--kappa": "--kappa 0.1 | --kappa 0.2",
@@ -74,11 +80,22 @@ TRIALS = {
     "--nside": "--nside 8",
     "--ordering": "--ordering NESTED",
     "--other": "--other {other}",
+    "--other-beam": "--other {other} | --other-beam beam.txt",
+    "--other-beam-column": "--other {other} --other-beam beam.txt | --other-beam-column E",
     "--other-column": "--other-column DUST",
+    "--other-fwhm": "--other {other} | --other-fwhm 600",
     "--other-hdu": "--other-hdu 2",
+    "--other-mask": "--other {other} | --other-mask hits.fits --other-mask-ordering RING",
+    "--other-mask-column": "{other_mask} | --other-mask-column 1",
+    "--other-mask-ordering": "{other_mask} | --other-mask-ordering NESTED",
+    "--other-ordering": "--other {other} | --other-ordering NESTED",
     "--pairs": "{pair} | --pairs",
     "--output-ordering": "--output-ordering NESTED",
+    "--pixel-noise": "{nside} | --pixel-noise hits.fits --pixel-noise-ordering RING",
+    "--pixel-noise-column": "{sigma} | --pixel-noise-column 1",
+    "--pixel-noise-ordering": "{sigma} | --pixel-noise-ordering NESTED",
     "--pixel-window": "--pixel-window",
+    "--purify": "{pair} --mask hits.fits --mask-ordering RING | --purify B",
     "--realizations": "--realizations 51",
     "--remove": "--remove dipole",
     "--save-map": "--save-map",
@@ -107,6 +124,7 @@ BAD_VALUES = {
 OF_TABLES = ("-ell-column", "-hdu", "-kind", "-normalize", "-column")
 RARE = {owner + end for owner in ("--beam", "--beta", "--noise") for end in OF_TABLES}
 RARE -= {"--beam-column", "--noise-column"}
+RARE |= {owner + end for owner in ("--hits", "--pixel-noise") for end in ("-column", "-ordering")}
 TRY_RARE = {("regularize", "alm"), ("simulate", "spectrum")}
 TESTED_APART = {"--json", "--overwrite", "--dry-run"}
 RULES = ("--sigma", "--kappa", "--sparsity", "--degrees", "--noise")
@@ -117,6 +135,7 @@ TABLES, DRAWING = "--kind --interpolate", "--seed --fwhm --beam --noise --distri
 MASK, BEAMS = "--mask --mask-column --mask-ordering", "--fwhm --beam --beam-column --deconvolve"
 ANALYSIS = f"--column --ordering --iterations --tol --remove --blank {MASK}"
 ENSEMBLE = f"{TABLES} {DRAWING} --beam-column --noise-column --extend --pixel-window"
+ENSEMBLE += " --pixel-noise --hits --depth"
 
 # (command, kind of input): (its arguments, the options that it refuses)
 LINES = {
@@ -142,6 +161,7 @@ LINES = {
         f"{ANALYSIS} --interpolate --pixel-window --dtype",
     ),
     ("spectrum", "map"): (f"{MAP} out.zarr", "--interpolate"),
+    ("bandpowers", "map"): (f"{MAP} out.zarr --bins 4", "--interpolate"),
     ("resample", "map"): (f"{MAP} out.zarr --nside 1 --fwhm 300", "--interpolate"),
     ("synthesize", "alm"): ("alm.fits out.zarr", "--select --interpolate"),
     ("synthesize", "fit"): ("fit.zarr out.zarr", "--hdu --interpolate"),
@@ -208,6 +228,7 @@ def write_inputs():
     write_tables("sky.fits", *(Table(list(x), names=names, meta=cards) for x in (sky, -sky[::-1])))
     seen = [np.arange(48) % 5 > 0, np.arange(48) > 9]
     write_tables("mask.fits", Table(list(np.array(seen, float)), names=["A", "B"], meta=cards))
+    write_tables("hits.fits", Table(list(1 + sky[:2] ** 2), names=["A", "B"], meta=cards))
     hp.write_alm("alm.fits", list(hp.map2alm(sky[:3], 4)))
     ell = np.r_[0:7, 9]
     columns = [[ell, scale / (1 + ell), scale / (2 + ell)] for scale in (0.1, 0.2)]
@@ -299,6 +320,13 @@ def test_an_option_acts_or_is_refused(name, kind, outcome):
         "holes": "--column HOLES" * (kind == "map"),
         "gap": "--lmax 8" * (kind == "spectrum" and name != "info"),
         "lognormal": "--distribution lognormal" * (kind == "spectrum"),
+    }
+    nside = "--nside 2" * (name in ("simulate", "study error") and kind == "spectrum")
+    words |= {
+        "nside": nside,
+        "hits": f"{nside} --hits hits.fits --hits-ordering RING" * (kind == "spectrum"),
+        "sigma": f"{nside} --pixel-noise hits.fits --pixel-noise-ordering RING",
+        "other_mask": "--other mask.fits --other-mask hits.fits --other-mask-ordering RING",
     }
     if name == "export":
         words["column"] = "I"
