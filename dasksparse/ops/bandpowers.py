@@ -316,6 +316,7 @@ def _labelled(
     window = window.transpose(*(dim for dim in labels.dims if dim in window.dims), ...)
     symbol = f"{bands.kind[0].upper()}_ℓ"
     attrs = {"long_name": f"bandpower of {symbol}", "units": labels.units, "kind": bands.kind}
+    attrs["frame"] = labels.frame
     values.attrs = {key: value for key, value in attrs.items() if value}
     window.attrs = {"long_name": f"weight of a theory's C_ℓ in the bandpower of {symbol}"}
     joint = "" if all(len(name) == 1 and name.isalpha() for n in wanted for name in n) else "×"
