@@ -19,7 +19,15 @@ def source_of(given: Given) -> Any:
 def files_read(given: Given) -> list[Any]:
     """As sources for `listing_of_all`."""
     others = [given.get(name) for name in ("other", "null", "mask", "beam", "noise")]
-    return [given["source"], *others, sorted(set(beta_files(given).values()))]
+    # Only if given, so that the stores of commands without them keep their fingerprints.
+    more = [pixel_noise_file(given), *map(given.get, ("hits", "other_mask", "other_beam"))]
+    return [given["source"], *others, sorted(set(beta_files(given).values())), *filter(None, more)]
+
+
+def pixel_noise_file(given: Given) -> str | None:
+    """Return the map that --pixel-noise names, if it does not give numbers."""
+    value = given.get("pixel_noise")
+    return value if isinstance(value, str) else None
 
 
 def other_spectra(given: Given) -> list[str]:
