@@ -50,14 +50,10 @@ _CELL_IDS = "dasksparse-cell-ids"
 _CELL_MARKS = {"RING": "in_ring_order", "NESTED": "in_nested_order"}
 # Scalars of 1, for users to read. Maps stored by 0.1.0 have just these, and there they are int8.
 _SCALAR_MARKS = {"RING": "healpix_ring", "NESTED": "healpix_nested"}
-# Zeros too, under one name for both orderings, with the index that stops xarray from mixing them.
-_GUARD = "cell_order"
-ORDERING_MARKS = (*_CELL_MARKS.values(), *_SCALAR_MARKS.values(), _GUARD)
+ORDERING_MARKS = (*_CELL_MARKS.values(), *_SCALAR_MARKS.values())
 _ORDERINGS = {"RING": "RING", "NEST": "NESTED", "NESTED": "NESTED"}
-_MIXED = (
-    "This mixes RING and NESTED maps, whose pixels do not match. Bring them to one ordering with "
-    "reorder, or with synthesize(alm, like=...), before you combine them."
-)
+# What programs call the dimension of pixels, in lower case and without punctuation.
+CELL_DIMS = ("cell", "cells", "cellids", "ncells", "pix", "pixel", "pixels", "ipix", "healpixindex")
 
 
 def check_lmax(lmax: Any) -> int:
@@ -125,52 +121,6 @@ class Grid:
             _CELL_MARKS[self.ordering]: xr.Variable("cells", zeros.copy()),
         }
 
-    def guard(self) -> xr.Coordinates:
-        """Return the coordinate by which xarray refuses to combine this grid with another."""
-        _, zeros = _along_cells(self.npix, _cells_per_chunk(self.npix))
-        variable = xr.Variable("cells", zeros.copy())
-        return xr.Coordinates({_GUARD: variable}, {_GUARD: _GridIndex(self, self.npix)})
-
-
-class _GridIndex(xr.Index):
-    """An index that holds a grid alone. xarray compares indexes before it combines two arrays."""
-
-    def __init__(self, grid: Grid, size: int) -> None:
-        self.grid, self.size = grid, size
-
-    def create_variables(self, variables: Any = None) -> dict[Any, xr.Variable]:
-        return {
-            name: each
-            if each.size == self.size
-            else xr.Variable(each.dims, da.zeros(self.size, dtype="u1"))
-            for name, each in (variables or {}).items()
-        }
-
-    def equals(self, other: xr.Index, *, exclude: Any = None) -> bool:
-        return isinstance(other, _GridIndex) and self.grid == other.grid
-
-    def join(self, other: "_GridIndex", how: Any = "inner") -> "_GridIndex":
-        if self.grid.ordering != other.grid.ordering:
-            raise DasksparseError(_MIXED)
-        raise DasksparseError(
-            f"Maps of nside {self.grid.nside} and {other.grid.nside} cannot be combined. Bring "
-            "them to one nside with resample."
-        )
-
-    def reindex_like(self, other: "_GridIndex") -> dict[Hashable, Any]:
-        if not self.equals(other):
-            self.join(other)
-        return {}
-
-    @classmethod
-    def concat(cls, indexes: Any, dim: Hashable, positions: Any = None) -> "_GridIndex":
-        return cls(indexes[0].grid, sum(index.size for index in indexes))
-
-    def to_pandas_index(self) -> Any:
-        import pandas as pd
-
-        return pd.RangeIndex(self.size)
-
 
 @functools.lru_cache(maxsize=16)
 def _along_cells(npix: int, chunk: int) -> tuple[da.Array, da.Array]:
@@ -226,21 +176,66 @@ def cell_mark(sky: xr.DataArray) -> str | None:
 
 
 def marked_ordering(sky: xr.DataArray) -> str | None:
-    """Return the ordering that the map's coordinates tell of, and refuse one that has both."""
+    """Return the ordering that the map's coordinates tell of, and refuse a mixture of two."""
+    _check_one_cell_dim(sky)
     coords = sky.coords.variables
     # What `isel(cells=0)` leaves of a mark says nothing of the other pixels.
     found = {key for key, name in _CELL_MARKS.items() if name in coords and coords[name].ndim}
     scalars = {key: coords[name] for key, name in _SCALAR_MARKS.items() if name in coords}
     found |= {key for key, mark in scalars.items() if mark.dtype != np.uint8}
-    for coord in coords.values():
-        if coord.attrs.get("grid_mapping_name") == "healpix":
-            stated = coord.attrs.get("indexing_scheme", coord.attrs.get("healpix_order"))
-            found |= {_ORDERINGS.get(str(stated).upper(), "")} - {""}
-    if len(found) > 1:
+    found |= _stated_orderings(sky)
+    # The attr may have come with a mere number, which leaves its scalar mark too.
+    attr = _ORDERINGS.get(str(sky.attrs.get("ordering")).upper())
+    if len(found) > 1 or (cell_mark(sky) and found and attr not in (None, *found, *scalars)):
         raise DasksparseError(
-            f"{_MIXED} If one is just a number, such as a mean, use its reset_coords(drop=True)."
+            "This mixes RING and NESTED maps, whose pixels do not match. Bring them to one "
+            "ordering with reorder, or with synthesize(alm, like=...), before you combine them. "
+            "If one is just a number, such as a mean, use float() of it."
         )
-    return next(iter(found), None)
+    ordering = next(iter(found), None)
+    if ordering and len(scalars) == 1 and "nside" in sky.attrs and "ordering" not in sky.attrs:
+        warn(
+            f"This {ordering} map has lost its attr `ordering`, as when xarray combines it with an "
+            "array that states another. If that mixes RING and NESTED pixels, use as_map and "
+            f"reorder first. If not, assign_attrs(ordering={ordering!r}) ends this warning."
+        )
+    return ordering
+
+
+def _stated_orderings(sky: xr.DataArray) -> set[str]:
+    """Return the orderings that the map's coordinates state in the terms of CF, ICON or xdggs."""
+    holders = [decoded_grid(index) for index in sky.xindexes.values()]
+    for coord in sky.coords.variables.values():
+        if coord.ndim or "grid_mapping_name" in coord.attrs:
+            holders.append(coord.attrs)
+    stated = (
+        str(attrs.get("indexing_scheme", attrs.get("healpix_order"))).upper()
+        for attrs in holders
+        if attrs.get("grid_mapping_name", attrs.get("grid_name")) == "healpix"
+    )
+    return {_ORDERINGS[each] for each in stated if each in _ORDERINGS}
+
+
+def _check_one_cell_dim(sky: xr.DataArray) -> None:
+    """Refuse what xarray makes of our map and one whose pixels run along another dimension."""
+    has_crs = any("grid_mapping_name" in coord.attrs for coord in sky.coords.variables.values())
+    for dim in set(sky.dims) - {"cells"} if "cells" in sky.dims else ():
+        is_named = str(dim).lower().replace("_", "") in CELL_DIMS
+        is_as_long = sky.sizes[dim] == sky.sizes["cells"]
+        if dim == "cell" or (is_named and is_as_long) or (has_crs and (is_named or is_as_long)):
+            raise DasksparseError(
+                f"This runs along both {dim!r} and 'cells', as when another program's map is "
+                "combined with ours and every pixel meets every other. Use as_map on that map "
+                f"first, or make ours with synthesize(alm, like=...). If {dim!r} is not of "
+                "pixels, rename it."
+            )
+
+
+def check_unmixed(obj: Any) -> None:
+    """Refuse an array or a Dataset that has a map made of two orderings, or of two grids."""
+    for array in obj.data_vars.values() if isinstance(obj, xr.Dataset) else [obj]:
+        if isinstance(array, xr.DataArray) and "cells" in array.dims:
+            marked_ordering(array)
 
 
 def decoded_grid(index: Any) -> dict[str, Any]:
@@ -361,10 +356,9 @@ class Labels:
 
     def map(self, data: Any, grid: Grid) -> xr.DataArray:
         own = {**grid.marks(), "cell_ids": grid.cell_ids()}
-        sky = replace(self, coords={**(self.coords or {}), **own}).array(
+        return replace(self, coords={**(self.coords or {}), **own}).array(
             data, "map", {"cells": None}, long_name="map", nside=grid.nside, ordering=grid.ordering
         )
-        return sky.assign_coords(grid.guard())
 
     def alm(self, data: Any) -> xr.DataArray:
         size = data.shape[-1]

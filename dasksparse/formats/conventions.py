@@ -24,7 +24,6 @@ _FRAMES = {
 _STOKES = re.compile(
     r"(?:stokes)?([iqu])(?:stokes|pol|polari[sz]ation|map)?(?:inp|ml|mlfull|mean)?"
 )
-CELL_DIMS = ("cell", "cells", "cellids", "ncells", "pix", "pixel", "pixels", "ipix", "healpixindex")
 _DURATIONS = {"h": "h", "m": "min", "s": "s", "ms": "ms", "us": "us"}
 _MOMENT = (
     "(?:inv|inverse)?(?:w?cov|covar|covariance|corr|var|variance|sigma|n|nobs|hits|w|weights?)?"

@@ -57,6 +57,7 @@ def export(
     0,2.0,6
     1,2.0,6
     """
+    model.check_unmixed(obj)
     if is_csv(path):
         if dtype is not None:
             raise DasksparseError(Option("dtype"), " is for FITS. A CSV file has all the digits.")

@@ -74,9 +74,6 @@ def open_store(path: str | os.PathLike[str]) -> xr.Dataset:
             dataset[name] = (variable.dims, data, variable.attrs)
         elif name in dataset.coords:
             variable.load()
-    if manifest.whole_sky:
-        ids = dataset["cell_ids"]
-        dataset = dataset.assign_coords(Grid.from_npix(ids.size, ids.indexing_scheme).guard())
     dataset = dataset.drop_encoding()
     if dataset.attrs.keys() >= layout.ORIGIN:
         for each in dataset.data_vars.values():

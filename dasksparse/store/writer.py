@@ -128,6 +128,7 @@ def _check_not_read(dataset: xr.Dataset, location: str) -> None:
 
 
 def as_dataset(obj: Any) -> xr.Dataset:
+    model.check_unmixed(obj)
     for dim, index in getattr(obj, "xindexes", {}).items():
         if grid := model.decoded_grid(index):
             ids = obj[dim].variable

@@ -81,16 +81,48 @@ def test_a_synthesis_like_the_original(cells):
         dsp.synthesize(alm, 8, like=original)
 
 
-def test_ring_minus_nested_is_refused():
+@pytest.mark.parametrize("kind", ["ours", "crs", "xdggs", "decoded", "attr", "cell"])
+def test_every_function_refuses_a_mixture(kind):
     nested = dsp.as_map(air())
-    ring = dsp.reorder(nested, "RING")
-    dsp.save(ring, "ring.zarr")
-    for other in ring, dsp.open_store("ring.zarr")["map"]:
-        with refused("mixes RING and NESTED"):
-            other - nested
-    with refused("mixes RING and NESTED"):
-        dsp.analyze(ring - air().drop_vars("cell").rename(cell="cells"))
-    assert_array_equal(xr.concat([ring, ring], "cells"), np.tile(ring, 2))
+    ring, bare = dsp.reorder(nested, "RING"), xr.DataArray(VALUES, dims=("time", "cells"))
+    with_ids = bare.assign_coords(cell_ids=nested.cell_ids.variable.compute())
+    mixed = {
+        "ours": lambda: ring - nested,
+        "crs": lambda: ring - bare.assign_coords(crs=air().crs),
+        "xdggs": lambda: with_ids - ring,
+        "decoded": lambda: ring - xdggs.decode(with_ids.to_dataset(name="a"))["a"],
+        "attr": lambda: bare.assign_attrs(ordering="nest") - ring.drop_attrs(deep=False),
+        "cell": lambda: air() - nested,
+    }[kind]()
+    for function in (
+        dsp.analyze,
+        dsp.as_map,
+        lambda sky: dsp.save(sky, "a.zarr"),
+        lambda sky: dsp.save(sky.to_dataset(name="a"), "a.zarr"),
+        lambda sky: dsp.export(sky, "{time}.fits"),
+        lambda sky: dsp.plot.map(sky[0]),
+        lambda sky: dsp.monte_carlo(lambda batch: batch.mean("cells"), sky, dim="time"),
+        lambda sky: dsp.monte_carlo(lambda batch: sky, ring, dim="time"),
+    ):
+        with refused("both 'cell' and 'cells'.*like=" if kind == "cell" else "mixes RING.*like="):
+            function(mixed)
+
+
+def test_an_ordering_that_xarray_dropped_is_doubted():
+    other = xr.DataArray(VALUES[0], dims="cells", attrs={"ordering": "NESTED"})
+    with pytest.warns(dsp.DasksparseWarning, match="lost its attr `ordering`"):
+        dsp.analyze(dsp.as_map(VALUES, ordering="RING") - other)
+
+
+def test_maps_stack_and_reindex_as_any_array_does():
+    maps = dsp.as_map(VALUES, ordering="NESTED")
+    dsp.save(maps, "a.zarr")
+    for sky in maps, dsp.open_store("a.zarr")["map"]:
+        stacked = sky.stack(z=("realization", "cells"))
+        assert stacked.z.values[:2].tolist() == [(0, 0), (0, 1)]
+        assert_array_equal(stacked.unstack("z"), VALUES)
+        indexed = sky.assign_coords(cells=np.arange(192))
+        assert_array_equal(indexed.reindex(cells=[5, 2]), VALUES[:, [5, 2]])
 
 
 def test_what_xdggs_decoded_is_a_map():

@@ -150,7 +150,7 @@ def _ids_along(dataset: xr.Dataset, dim: Hashable) -> Hashable | None:
 
 
 def _named_cells(candidates: Iterable[Hashable]) -> list[Hashable]:
-    found = (name for name in candidates if names.key(name) in names.CELL_DIMS)
+    found = (name for name in candidates if names.key(name) in model.CELL_DIMS)
     return sorted(found, key=lambda name: (name != "cells", str(name)))
 
 

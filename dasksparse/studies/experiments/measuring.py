@@ -83,6 +83,8 @@ class Measure:
             found = {k: self._of_each_sky(k, each, batch) for k, each in self.function.items()}
         else:
             found = _by_name(self.function(batch))
+        for each in found.values():
+            model.check_unmixed(each)
         values = {name: self._labelled(name, each, batch, labels) for name, each in found.items()}
         values = _with_stokes(values)
         computed = self.evaluator.computed({name: each.variable for name, each in values.items()})

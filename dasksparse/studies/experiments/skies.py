@@ -24,6 +24,7 @@ _LONE = "_sky"
 
 
 def as_dataset(batch: Batch) -> xr.Dataset:
+    model.check_unmixed(batch)
     return batch if isinstance(batch, xr.Dataset) else batch.to_dataset(name=_LONE)
 
 
