@@ -9,6 +9,7 @@ per degree    (…, ell)      float64 norms, spectra and weights, from ℓ = 0.
 
 import functools
 import math
+import re
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -42,6 +43,8 @@ SPIN_RECORD = ("spin", "spin_fields")
 NAMES = ("long_name", "standard_name")
 # An encoding, which xarray keeps through a selection and drops in any arithmetic.
 AS_MADE = "dasksparse_as_made"
+# An attr of `field`: its labels are those of scalars, however much they look like polarisation's.
+SCALARS = "scalars"
 CHUNK_BYTES = 2**23
 _MAX_TILE = 640
 _CELL_IDS = "dasksparse-cell-ids"
@@ -248,6 +251,24 @@ def describes_grid(name: Hashable, coord: Any) -> bool:
     return name in ORDERING_MARKS or bool({"grid_mapping_name", "grid_name"} & set(coord.attrs))
 
 
+def is_humidity_or_wind(array: xr.DataArray) -> bool:
+    """Return whether the array's names or units say so. Models call those Q and U too."""
+    said = " ".join(map(str, attrs_of(array, *NAMES).values())).lower()
+    units = re.sub(r"[\W_]", "", str(array.attrs.get("units")).lower())
+    by_name = re.search("humidity|wind|velocity|vapou?r", said)
+    return bool(by_name or re.fullmatch("c?ms1?|k?gkg1?", units))
+
+
+def _are_scalars(sky: xr.DataArray) -> bool:
+    """Return whether a map's fields are scalars that a transform would take for polarisation."""
+    if "cells" not in sky.dims or "field" not in sky.dims or "field" not in sky.coords:
+        return False
+    fields = set(map(str, sky.coords.variables["field"].values))
+    if {"Q", "U"} <= fields:
+        return is_humidity_or_wind(sky)
+    return {name.upper() for name in fields} == set("TEB") and not {"E", "B"} <= fields
+
+
 def doubt_name(values: xr.DataArray, problem: str, wanted: str) -> None:
     """Refuse values whose name says that they are the wrong thing, if the name can be trusted.
 
@@ -326,7 +347,21 @@ class Labels:
             if not {name, *coord.dims} & set(CORE_DIMS) and not describes_grid(name, coord)
         }
         dims = tuple(dim for dim in obj.dims if dim not in CORE_DIMS)
-        return cls(dims, coords, quantities.units_of(obj), obj.attrs.get("frame"))
+        labels = cls(dims, coords, quantities.units_of(obj), obj.attrs.get("frame"))
+        return labels.as_scalars() if _are_scalars(obj) else labels
+
+    @property
+    def are_scalars(self) -> bool:
+        """Whether the fields are marked as scalars, whatever their labels."""
+        return SCALARS in getattr((self.coords or {}).get("field"), "attrs", {})
+
+    def as_scalars(self) -> "Labels":
+        """Return the labels with that mark, if they name any fields."""
+        if "field" not in (coords := dict(self.coords or {})):
+            return self
+        names = np.asarray(coords["field"])
+        coords["field"] = xr.Variable(("field",) * names.ndim, names, {SCALARS: 1})
+        return replace(self, coords=coords)
 
     def without(self, *names: Hashable) -> "Labels":
         """Less the coordinates that have these names, or run along dimensions that do."""

@@ -196,7 +196,7 @@ def _place_of(label: str, dim: str, labels: np.ndarray) -> int:
         with suppress(ValueError):
             match = labels == np.datetime64(label)
     if not match.any():
-        texts = np.array(list(map(label_text, labels))) if labels.dtype.kind in "mM" else labels
+        texts = np.array(list(map(label_text, labels))) if labels.dtype.kind in "mMO" else labels
         shown = np.array2string(texts, threshold=12, precision=12)
         raise DasksparseError(f"{dim} has no label {label!r}. Choose from {shown}.")
     if match.sum() > 1:

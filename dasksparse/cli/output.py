@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 from dask import threaded
 
-from dasksparse.formats.conventions import label_text
+from dasksparse.formats.conventions import is_date, label_text
 
 
 def _plain(text: Any) -> str:
@@ -74,6 +74,8 @@ def number(value: Any) -> str:
     if np.asarray(value).dtype.kind in "mM":
         return label_text(value)
     value = np.asarray(value).item()
+    if is_date(value):
+        return label_text(value)
     return f"{value:.7g}" if isinstance(value, float) else str(value)
 
 

@@ -181,6 +181,7 @@ def _table(cl: xr.DataArray) -> list[str]:
     cl = cl.isel(ell=shown.clip(max=last))
     columns = [["ℓ", *map(str, cl["ell"].values)]]
     for place in islice(np.ndindex(cl.shape[:-1]), _MOST_COLUMNS):
-        title = " ".join(output.number(cl[place][dim]) for dim in lead) or str(cl.name)
+        labels = (cl[dim][number] for dim, number in zip(lead, place, strict=True))
+        title = " ".join(map(output.number, labels)) or str(cl.name)
         columns.append([title, *map(output.number, cl.values[place])])
     return output.table(list(zip(*columns, strict=True)), left=0)

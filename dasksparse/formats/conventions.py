@@ -59,9 +59,16 @@ def listed(names: Sequence[Any], limit: int = 12) -> str:
     return ", ".join(shown(name) for name in names[:limit]) + more
 
 
+def is_date(label: Any) -> bool:
+    """Return whether a label is one of cftime's dates, as on a model's calendar."""
+    return hasattr(label, "calendar")
+
+
 def label_text(label: Any) -> str:
     """Return one label as people write it: a date as 2020-01-31, and a duration as 6h."""
     value = np.asarray(label)
+    if value.dtype.kind == "O" and is_date(value.item()):
+        return value.item().isoformat().removesuffix(":00").removesuffix("T00:00")
     if value.dtype.kind == "M":
         return str(np.datetime_as_string(value, "auto"))
     if value.dtype.kind == "m" and not np.isnat(value):

@@ -16,7 +16,7 @@ from dask.base import tokenize
 from dasksparse.errors import DasksparseError
 from dasksparse.formats import joining
 from dasksparse.formats.binary import File
-from dasksparse.formats.conventions import Default, shown
+from dasksparse.formats.conventions import COLUMN, Default, key, shown
 from dasksparse.formats.lazy import Fields, Readers, Window
 
 # About half a second's worth of headers.
@@ -38,12 +38,17 @@ def ensemble(opener: Opener, paths: Sequence[str], stamps: np.ndarray) -> Fields
     standard = _Standard(first.path, first.facts(joined), first.defaults, joined)
     for part in parts:
         standard.check(part)
+    if has_arrays:
+        _check_one_variable(parts)
     source = f"{len(paths):,} file{'s' * (len(paths) > 1)}, the first being {first.source}"
     whole = replace(first, source=source, defaults=(), attrs=_shared_names(parts))
     if joined is not None:
         whole = _joined(whole, parts, joined)
         place = {path: number for number, path in enumerate(paths)}
         numbers = np.repeat([place[part.path] for part in parts], [part.shape[0] for part in parts])
+        if (times := joining.times_of(whole, joined)) is not None:  # Files may interleave.
+            order = np.argsort(times)
+            whole, numbers = joining.taken(whole, joined, order), numbers[order]
         paths, stamps = [paths[number] for number in numbers], stamps[numbers]
     elif has_arrays:
         data = da.stack([part.array() for part in parts])
@@ -85,6 +90,23 @@ def _sample(sizes: np.ndarray) -> list[int]:
     groups = np.arange(sizes.size), np.unique(sizes, return_index=True)[1]
     spread = [each[np.linspace(0, each.size - 1, MOST_OPENED // 4, dtype=int)] for each in groups]
     return np.union1d(*spread).tolist()
+
+
+def _check_one_variable(parts: Sequence[Fields]) -> None:
+    """Refuse datasets that gave variables of different names, where the user chose none."""
+    taken = {
+        key(each.taken): f"{shown(each.taken)} in {part.path}"
+        for part in parts
+        for each in part.defaults
+        if each.option == COLUMN and isinstance(part.data, da.Array)
+    }
+    if len(taken) > 1:
+        raise DasksparseError(
+            f"The files hold different variables: {', but '.join(list(taken.values())[:2])}. Open "
+            "each by itself or, if they are one quantity, choose it by its number with ",
+            COLUMN,
+            ".",
+        )
 
 
 def _shared_names(parts: Sequence[Fields]) -> dict[str, Any]:

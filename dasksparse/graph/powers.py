@@ -1,5 +1,6 @@
 """The units of a lazy map that xarray has squared, and left with the label that it had."""
 
+import re
 from typing import Any
 
 import dask.array as da
@@ -7,6 +8,7 @@ import xarray as xr
 from dask.utils import key_split
 
 from dasksparse import model
+from dasksparse.errors import warn
 
 # The power to which each of Dask's steps raises the units of its one input.
 _POWERS = {
@@ -18,14 +20,30 @@ _POWERS = {
 
 
 def with_units_of_square(sky: xr.DataArray) -> xr.DataArray:
-    """Return the map, with its units squared if its last steps made it a variance or a square.
+    """Return the map, with its units squared if its last steps or its labels make it a variance.
 
-    Units with a 2 in them may have been corrected by the user already, and are left alone.
+    Units with a 2 in them may have been corrected by the user already, and only a root undoes them.
     """
     units = sky.attrs.get("units")
-    if not isinstance(units, str) or {"2", "²"} & set(units) or not isinstance(sky.data, da.Array):
+    if not isinstance(units, str) or units in ("", "1"):
         return sky
-    return sky.assign_attrs(units=model.squared(units)) if _power(sky.data) == 2 else sky
+    power = _power(sky.data) if isinstance(sky.data, da.Array) else 1
+    if power == 0.5 and (root := model.square_root(units)):
+        return sky.assign_attrs(units=root)
+    if {"2", "²"} & set(units):
+        return sky
+    if power == 1 and _is_called_variance(sky):
+        warn(
+            f"The map's name or cell_methods say that it is a variance, so its units become "
+            f"{model.squared(units)}. If it is not, change those. If it is, set the units yourself."
+        )
+        power = 2
+    return sky.assign_attrs(units=model.squared(units)) if power == 2 else sky
+
+
+def _is_called_variance(sky: xr.DataArray) -> bool:
+    by_name = re.fullmatch(r"(?!inv)(\w+_var|(\w+_)?variance)", str(sky.name).lower())
+    return bool(by_name or re.search(r":\s*variance\b", str(sky.attrs.get("cell_methods"))))
 
 
 def _power(data: da.Array) -> float:

@@ -19,6 +19,7 @@ from dasksparse.formats.columns import grid_for
 from dasksparse.formats.netcdf import grids
 from dasksparse.formats.packing import Packing, checked
 from dasksparse.graph.arguments import tiled
+from dasksparse.graph.powers import with_units_of_square
 from dasksparse.io.labels import check_units
 from dasksparse.io.rescaling import without_unit
 from dasksparse.kernels.transforms.fields import unpack
@@ -84,6 +85,7 @@ def _from_labelled(
     """Return the map of a DataArray, whose grid and cell ids are read as those of a file are."""
     if dims is None and array.dims[-1:] == ("dim_1",):
         geodesy.check_not_grid_shaped("The array", array.shape)
+    array = with_units_of_square(array) if units is None else array
     cells = grids.cells_of_array("The array", array, ordering)
     data, labels, factor = _unwrap(
         array.transpose(..., cells.dim), "fiub", "IQU", dims, units, frame

@@ -55,6 +55,8 @@ def field_names(labels: Labels, dim: Hashable = "field") -> list[str]:
     """
     field = (labels.coords or {}).get(dim)
     names = [] if field is None else [str(name).strip() for name in np.ravel(field.values)]
+    if dim == "field" and labels.are_scalars:
+        return [name.lower() for name in names]
     capitals = [name.upper() for name in names]
     return capitals if set(capitals) in (set(TO_HARMONIC), set(TO_STOKES)) else names
 

@@ -2,6 +2,7 @@
 
 import json
 import os
+import warnings
 from functools import partial
 from typing import Any
 
@@ -93,7 +94,11 @@ def _described(location: str, manifest: Manifest) -> xr.Dataset:
     else:
         store = LocalStore(location, read_only=True)
     raw: Any = dict.fromkeys(manifest.arrays, False)
-    return xr.open_zarr(store, consolidated=True, chunks=None, mask_and_scale=raw, decode_times=raw)
+    # xarray warns as it turns to cftime for dates after 2262, which is all that can be done.
+    with warnings.catch_warnings(action="ignore", category=xr.SerializationWarning):
+        return xr.open_zarr(
+            store, consolidated=True, chunks=None, mask_and_scale=raw, decode_times=raw
+        )
 
 
 def _lazy(array: StoredArray, checksums: np.ndarray, dims: Any, prefix: str) -> da.Array:

@@ -100,7 +100,7 @@ def test_every_function_refuses_a_mixture(kind):
         lambda sky: dsp.save(sky, "a.zarr"),
         lambda sky: dsp.save(sky.to_dataset(name="a"), "a.zarr"),
         lambda sky: dsp.export(sky, "{time}.fits"),
-        lambda sky: dsp.plot.map(sky[0]),
+        lambda sky: dsp.plot.mollweide(sky[0]),
         lambda sky: dsp.monte_carlo(lambda batch: batch.mean("cells"), sky, dim="time"),
         lambda sky: dsp.monte_carlo(lambda batch: sky, ring, dim="time"),
     ):
@@ -257,3 +257,109 @@ def test_the_recipe_for_latitude_longitude_grids_loses_no_power():
     # The integrals of z² and of sin⁸⁰θ cos²40φ over the sphere, shared among 2ℓ + 1 orders.
     sectoral = math.pi**1.5 * math.gamma(41) / math.gamma(41.5) / 81
     assert_allclose(scope["cl"][[1, 40]], [4 * math.pi / 9, sectoral])
+
+
+@pytest.mark.parametrize("names", ["tqu", "Tqu", "ebt", "QUT"])
+def test_scalars_stay_scalars_through_transforms_and_files(names):
+    sky = dsp.as_map(VALUES, ordering="RING", dims="field", units="kg/kg")
+    sky = sky.assign_coords(field=list(names))
+    right = hp.map2alm(VALUES, 8, iter=0, pol=False)
+    dsp.export(sky, "map.fits")
+    alm = dsp.analyze(dsp.open_map("map.fits", column=[0, 1, 2]), iterations=0)
+    dsp.export(alm, "alm.fits")
+    dsp.save(alm, "alm.zarr")
+    stored = dsp.open_alm("alm.fits", hdu=[1, 2, 3]), dsp.open_alm("alm.zarr")
+    for each in dsp.analyze(sky, iterations=0), *stored:
+        back = dsp.synthesize(each, 4)
+        assert back.field.values.tolist() == list(names)
+        assert_allclose(back, hp.alm2map(right, 4, pol=False), atol=1e-10)
+
+
+def test_files_of_different_variables_must_be_chosen():
+    pattern = written(air().rename("tas"), air("2021").rename("ts"))
+    with refused("different variables: tas in .*ts in .*column"):
+        dsp.open_map(pattern)
+    assert dsp.open_map(pattern, column=0).sizes["time"] == 6
+
+
+def test_levels_are_not_realizations():
+    def at(name, values, **attrs):
+        return written(*((v * air()).assign_coords({name: ((), v, attrs)}) for v in values))
+
+    for name, attrs in ("plev", {}), ("p", {"units": "hPa"}), ("k", {"axis": "Z"}):
+        maps = dsp.open_map(at(name, [850, 500], **attrs))
+        assert maps.dims == (name, "time", "cells")
+        assert_array_equal(maps.sel({name: 500}), 500 * VALUES)
+    assert "realization" in dsp.open_map(at("member", [1, 2], units="1")).dims
+    with pytest.warns(dsp.DasksparseWarning, match="mix the levels"):
+        dsp.open_map(at("plev", [850, 500, 850]))
+
+
+def test_labels_match_across_precisions():
+    levels = air().rename(time="s").assign_coords(s=[0.1, 1 / 3, 0.7])
+    maps = dsp.open_map(written(levels.assign_coords(s=levels.s.astype("f4")), levels[::-1]))
+    assert_array_equal(maps, [VALUES] * 2)
+    assert_array_equal(maps.s, levels.s)
+
+
+def test_interleaved_dates_are_sorted():
+    maps = dsp.open_map(written(air()[[1]], air()[[0, 2]]))
+    assert_array_equal(maps, VALUES)
+    assert_array_equal(maps.time, air().time)
+    assert [Path(path).stem for path in maps.file.values] == ["part1", "part0", "part1"]
+
+
+def test_a_spectrum_along_a_dimension_without_labels():
+    assert run(["spectrum", written(air().drop_vars("time")), "cl.csv"]) == 0
+    assert pd.read_csv("cl.csv").time.unique().tolist() == [0, 1, 2]
+
+
+def test_an_ordering_does_not_stand_in_for_a_grid_mapping():
+    with pytest.warns(dsp.DasksparseWarning, match="assign_coords.crs=.*not checked"):
+        dsp.as_map(air().drop_vars("crs").assign_attrs(grid_mapping="crs"), ordering="RING")
+
+
+def test_a_coarsened_nested_map_is_a_map():
+    right = hp.ud_grade(VALUES, 2, order_in="NESTED")
+    for coarse in dsp.as_map(air()).coarsen(cells=4), air().coarsen(cell=4):
+        assert_allclose(dsp.as_map(coarse.mean(), ordering="NESTED"), right)
+    with refused("pixel 1.5"):
+        dsp.as_map(dsp.as_map(VALUES, ordering="RING").coarsen(cells=4).mean()).compute()
+
+
+def counted(units, calendar, values=VALUES):
+    time = ("time", [0, 1, 59], {"units": units, "calendar": calendar})
+    return air(values=values).assign_coords(time=time)
+
+
+@pytest.mark.parametrize(
+    ("calendar", "day"), [("noleap", "03-01"), ("360_day", "02-30"), ("standard", "02-29")]
+)
+def test_yearly_files_on_a_models_calendar(calendar, day):
+    late = counted("days since 2400-01-01", calendar, -VALUES)
+    pattern = written(late, counted("days since 2020-01-01", calendar))
+    dsp.save(dsp.open_map(pattern), "a.zarr")
+    assert_array_equal(dsp.open_map("a.zarr"), [*VALUES, *-VALUES])
+    dsp.export(dsp.open_map("a.zarr"), "{time:%Y-%m-%d}.fits")
+    assert run(["export", "a.zarr", "day.fits", "--select", f"time=2400-{day}"]) == 0
+    for path in f"2400-{day}.fits", "day.fits":
+        assert_array_equal(dsp.open_map(path), -VALUES[2])
+
+
+def test_times_that_cannot_be_compared():
+    with refused("the calendar of time"):
+        dsp.open_map(written(counted("days since 2021-01-01", "noleap"), air()))
+    pattern = written(*(counted(f"months since {year}-01-01", "standard") for year in (2020, 2021)))
+    with pytest.warns(dsp.DasksparseWarning, match="cannot be read as dates"):
+        assert_array_equal(dsp.open_map(pattern), [VALUES] * 2)
+
+
+def test_a_variance_is_known_by_its_labels():
+    variance = air().var("time")
+    for array in variance.rename("ta_var"), variance.assign_attrs(cell_methods="time: variance"):
+        with pytest.warns(dsp.DasksparseWarning, match="is a variance"):
+            assert dsp.as_map(array).units == "K^2"
+    assert dsp.as_map(air().chunk().var("time")).units == "K^2"
+    assert dsp.as_map(air().chunk().std("time")).units == "K"
+    dsp.export(dsp.as_map(air().chunk().var("time")) ** 0.5, "a.fits")
+    assert fits.getval("a.fits", "TUNIT1", 1) == "K"

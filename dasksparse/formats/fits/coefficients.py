@@ -58,6 +58,7 @@ def fits_alm(file: File, choice: Any) -> Fields:
     if record := _spin_record(chosen[0][0]):
         leading = replace(leading, coords={**(leading.coords or {}), **record})
     shape = (len(readers),) * many + (readers[0].lmax + 1,) * 2
+    leading = leading.as_scalars() if chosen[0][0].cards.get("SCALARS") is True else leading
     source = ", ".join([file.name, *(words for _, words in chosen)])
     taken = names.Default(names.HDU, labels[0], tuple(fields.values()))
     defaults = (taken,) if choice is None else ()
@@ -88,6 +89,8 @@ def _field_names(hdus: Sequence[Hdu]) -> dict[int, str]:
         next((name for name, form in _COMPONENTS.items() if re.search(form, title, re.I)), title)
         for title in titles
     ]
+    if any(hdu.cards.get("SCALARS") is True for hdu in hdus):
+        components = titles
     numbers = [str(hdu.number) for hdu in hdus]
     labels = next(x for x in (components, titles, numbers) if all(x) and len(set(x)) == len(x))
     return {hdu.number: names.shown(label) for hdu, label in zip(hdus, labels, strict=True)}

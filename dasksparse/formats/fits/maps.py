@@ -52,6 +52,7 @@ def fits_map(file: File, column: Any, choice: Any, ordering: Any) -> Fields:
         for c, negate in zip(columns, turns, strict=True)
     ]
     labels = chosen.labels([_units(hdu, c, values) for c in columns], hdu.frame)
+    labels = labels.as_scalars() if hdu.cards.get("SCALARS") is True else labels
     notes = ["partial sky"] * bool(index) + ["U negated from IAU"] * iau
     source = ", ".join([file.name, hdu_words, chosen.words, *notes])
     taken = names.Default(names.HDU, hdu.name, tuple(h.name for h in hdus if "map" in h.kinds))
@@ -74,6 +75,8 @@ def _ordering(hdu: Hdu) -> Any:
 
 def _stokes(hdu: Hdu, columns: Sequence[Column]) -> list[str | None]:
     """Which columns are I, Q and U: by their names, or else as Fortran HEALPix decides it."""
+    if hdu.cards.get("SCALARS") is True:
+        return [None] * len(columns)
     stokes = [names.stokes_of(column.name) for column in columns]
     if key(columns[0].name) == "signal" and names.stokes_of(hdu.name):  # A cut sky: an HDU each.
         stokes[0] = names.stokes_of(hdu.name)

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from dasksparse.errors import DasksparseError, warn
-from dasksparse.formats.conventions import label_text, listed, shown
+from dasksparse.formats.conventions import is_date, label_text, listed, shown
 from dasksparse.model import Labels
 
 _PLACEHOLDER = re.compile(r"\{(\w+)(?::([^{}]*))?\}")
@@ -60,7 +60,7 @@ def _filled(name: str, labels: dict[str, Any]) -> str:
 
 def _text(key: str, label: Any, form: str | None) -> str:
     """A label may come from anyone's file, so it must not lead to another folder."""
-    if isinstance(label, np.timedelta64):
+    if isinstance(label, np.timedelta64) or (is_date(label) and not form):
         label = label_text(label)
     elif isinstance(label, np.datetime64) and form:
         label = label.astype("M8[us]").item()

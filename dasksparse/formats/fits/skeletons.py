@@ -23,6 +23,8 @@ from dasksparse.model import Grid, Labels
 _FORMS = {"f4": "E", "f8": "D", "i4": "J", "i8": "K"}
 _COORDSYS = {"galactic": "G", "equatorial": "C", "ecliptic": "E"}
 _STOKES = {"I": "TEMPERATURE", "Q": "Q_POLARISATION", "U": "U_POLARISATION"}
+_TRIPLES = (set("IQU"), set("TEB"))
+_SCALARS = {"POLAR": False, "SCALARS": True}
 _PRIMARY = {"SIMPLE": True, "BITPIX": 8, "NAXIS": 0, "EXTEND": True}
 
 
@@ -87,7 +89,10 @@ def _map_skeleton(grid: Grid, labels: Labels, real: str, fields: list[str]) -> S
         "BAD_DATA": UNSEEN,
         "POLAR": fields[:3] == ["I", "Q", "U"],
     }
-    columns = [(_STOKES.get(field, field or "SIGNAL"), real, labels.units) for field in fields]
+    titles = _STOKES
+    if _need_saying_scalars(labels, fields):
+        cards, titles = {**cards, **_SCALARS}, {}
+    columns = [(titles.get(field, field or "SIGNAL"), real, labels.units) for field in fields]
     repeat = pixels_per_row(grid.npix)
     return Skeleton.of([_table(columns, repeat, grid.npix // repeat, cards, labels)])
 
@@ -107,9 +112,16 @@ def _alm_skeleton(lmax: int, labels: Labels, real: str, fields: list[str]) -> Sk
             raise DasksparseError(f"This mixes the pairs {listed(pairs)}. Export each by itself.")
         cards |= {"SPIN": spins[0], "SPINFLDS": pairs[0]}
     rows = Packing(lmax, lmax).size
+    cards |= _SCALARS if _need_saying_scalars(labels, fields) else {}
     return Skeleton.of(
         [_table(columns, 1, rows, {"EXTNAME": name or "ALM", **cards}, labels) for name in fields]
     )
+
+
+def _need_saying_scalars(labels: Labels, fields: list[str]) -> bool:
+    """Return whether these are scalars that a reader, heedless of case, takes for polarisation."""
+    is_polarised = set(fields) & set("QUEB") or set(map(str.upper, fields)) in _TRIPLES
+    return labels.are_scalars or bool(set(fields) & set("tqueb") and not is_polarised)
 
 
 def _field_labels(array: xr.DataArray) -> list[str]:

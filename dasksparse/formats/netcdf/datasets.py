@@ -1,7 +1,6 @@
 """Maps and coefficients in Zarr stores and NetCDF files: our own, and those that others wrote."""
 
 import os
-import re
 from collections.abc import Hashable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
@@ -184,10 +183,7 @@ def _titles(arrays: list[xr.DataArray]) -> tuple[list[str], list[str | None]]:
 
 
 def _is_humidity_or_wind(array: xr.DataArray) -> bool:
-    said = " ".join(map(str, model.attrs_of(array, *model.NAMES).values())).lower()
-    by_name = re.search("humidity|wind|velocity|vapou?r", said)
-    by_units = re.fullmatch("c?ms1?|k?gkg1?", names.key(array.attrs.get("units")))
-    return array.name in ("Q", "U") and bool(by_name or by_units)
+    return array.name in ("Q", "U") and model.is_humidity_or_wind(array)
 
 
 def _first(attrs: Mapping[Any, Any], *wanted: str) -> Any:

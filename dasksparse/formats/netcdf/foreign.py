@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import dask.array as da
@@ -19,6 +19,13 @@ from dasksparse.formats.binary import File
 from dasksparse.formats.netcdf import changes, readers
 from dasksparse.runtime import files
 from dasksparse.runtime.budget import Budget
+
+# The first that can hold the dates is used: nanoseconds end in 2262, and NumPy has one calendar.
+_DATE_CODERS = (
+    xr.coders.CFDatetimeCoder(use_cftime=False),
+    xr.coders.CFDatetimeCoder(use_cftime=False, time_unit="us"),
+    xr.coders.CFDatetimeCoder(use_cftime=True),
+)
 
 
 @contextmanager
@@ -76,20 +83,21 @@ def _decoded(raw: xr.Dataset) -> xr.Dataset:
 
 
 def _decoded_label(variable: xr.Variable) -> xr.Variable:
-    """Return a coordinate as text, durations or dates, where it is such and NumPy can hold it."""
+    """Return a coordinate as text, durations or dates, where it is such and can be decoded."""
     is_duration = str(variable.attrs.get("dtype")).startswith("timedelta64")
     is_duration |= variable.attrs.get("standard_name") == "forecast_period"
-    try:
-        label = _decode(variable, True, is_duration)
-    except (ValueError, ImportError):
-        label = _decode(variable, False, False)
+    label = _decode(variable, False, False)
+    for coder in _DATE_CODERS:
+        with suppress(ValueError, OverflowError, ImportError):
+            label = _decode(variable, coder, is_duration)
+            break
     if label.dtype.kind != "S":
         return label
     text = np.char.strip(np.char.decode(label.values, errors="replace"))
     return xr.Variable(label.dims, text, label.attrs)
 
 
-def _decode(variable: xr.Variable, dates: bool, durations: bool) -> xr.Variable:
+def _decode(variable: xr.Variable, dates: Any, durations: bool) -> xr.Variable:
     alone = xr.Dataset({"_values": variable})
     how: dict[str, Any] = {"decode_times": dates, "decode_timedelta": durations}
     return xr.decode_cf(alone, decode_coords=False, **how)["_values"].variable

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from dasksparse import checks, model
-from dasksparse.errors import DasksparseError
+from dasksparse.errors import DasksparseError, warn
 from dasksparse.formats import conventions as names
 from dasksparse.formats import geodesy
 from dasksparse.formats.columns import grid_for
@@ -41,12 +41,15 @@ def cells_of_array(where: str, array: xr.DataArray, ordering: Any) -> Cells:
     model.marked_ordering(array)  # This refuses a mixture.
     mapping = array.attrs.get("grid_mapping", array.encoding.get("grid_mapping"))
     lacks_mapping = isinstance(mapping, str) and mapping not in array.coords
-    if lacks_mapping and ordering is None and not _ordering(_grid_facts(where, dataset)):
+    if lacks_mapping and not _ordering(_grid_facts(where, dataset)):
         name = names.shown(mapping)
-        raise DasksparseError(
+        problem = (
             f"{where} has left its grid mapping {name!r} behind in its Dataset. Bring it along "
             f"with assign_coords({name}=dataset[{name!r}].squeeze())."
         )
+        if ordering is None:
+            raise DasksparseError(problem)
+        warn(f"{problem} Without it, the ordering is not checked, and the size gives the nside.")
     return find_cells(where, dataset, ordering, array.dims)
 
 
@@ -64,6 +67,8 @@ def find_cells(
     size = dataset.sizes[dim]
     ordering = names.settle_ordering(path, _ordering(facts), ordering)
     grid = grid_for(path, ordering, npix=size, nside=nside)
+    if ids and _is_coarsened(dataset.variables[ids], grid):
+        return Cells(dim, None, Grid.from_npix(size, ordering), True)
     if not ids and size != grid.npix:
         raise DasksparseError(
             f"{path} has {size:,} of the {grid.npix:,} cells of nside {grid.nside}, and no "
@@ -76,6 +81,16 @@ def find_cells(
     if in_order:
         _check_latitudes(path, dataset, dim, grid)
     return Cells(dim, ids, grid, in_order)
+
+
+def _is_coarsened(ids: xr.Variable, grid: Grid) -> bool:
+    """Return whether these are the means of a NESTED map's ids, as xarray's `coarsen` leaves."""
+    is_coarser = model.is_npix(ids.size) and ids.size < grid.npix and not grid.npix % ids.size
+    if grid.ordering != "NESTED" or ids.dtype.kind != "f" or not is_coarser:
+        return False
+    children = grid.npix // ids.size
+    means = xr.Variable(ids.dims, da.arange(ids.size) * children + (children - 1) / 2)
+    return bool((ids.to_base_variable() == means).all())
 
 
 def _grid_facts(path: str, dataset: xr.Dataset) -> Mapping[str, Any]:
