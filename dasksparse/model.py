@@ -356,10 +356,11 @@ class Labels:
         return SCALARS in getattr((self.coords or {}).get("field"), "attrs", {})
 
     def as_scalars(self) -> "Labels":
-        """Return the labels with that mark, if they name any fields."""
-        if "field" not in (coords := dict(self.coords or {})):
+        """Return the labels with that mark, if their fields have names that need it."""
+        coords = dict(self.coords or {})
+        names = np.asarray(coords.get("field", ()))
+        if not set(names.flat) & set("QUEBeb"):
             return self
-        names = np.asarray(coords["field"])
         coords["field"] = xr.Variable(("field",) * names.ndim, names, {SCALARS: 1})
         return replace(self, coords=coords)
 
