@@ -136,9 +136,12 @@ def test_every_scheduler_gives_the_same_bits_from_few_tasks(client, monkeypatch)
     skies = dsp.as_map(np.tile(MAPS, (10, 1)) * np.c_[1:1501], ordering="RING")
     found = []
     for run in (xr.Dataset.compute, lambda s: dsp.save(s, "a.zarr") or dsp.open_store("a.zarr")):
-        client.cluster.scheduler.transition_log.clear()
+        scheduler = client.cluster.scheduler
+        earlier = set(scheduler.tasks)  # The keys of other jobs may still be being released.
+        scheduler.transition_log.clear()
         study = run(dsp.monte_carlo(measure, skies, covariance="cl"))
-        assert len({each[0] for each in client.cluster.scheduler.transition_log}) < 0.05 * 1500
+        seen = {each[0] for each in list(scheduler.transition_log)} - earlier
+        assert len(seen) < 0.05 * 1500
         found.append(study.compute())
     found.append(dsp.monte_carlo(measure, skies.chunk().persist(), covariance="cl").compute())
     with dask.config.set(scheduler="sync"):
