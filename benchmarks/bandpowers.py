@@ -1,6 +1,6 @@
 """Bandpowers of I, Q, U against NaMaster and bare ducc0, in one run on the same cores.
 
-    python benchmarks/bandpowers.py [--namaster PYTHON] [--nside 512]
+    python benchmarks/bandpowers.py [--namaster PYTHON] [--nside 512] [--skies 12]
 
 PYTHON is an interpreter that has pymaster, such as that of
 `micromamba create -p nmt -c conda-forge namaster`. It runs this file too, and needs no dasksparse.
@@ -117,6 +117,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--namaster", metavar="PYTHON", help="an interpreter that has pymaster")
     parser.add_argument("--nside", type=int, default=512)
+    parser.add_argument("--skies", type=int, default=2 * SKIES, help="in a call beside bare ducc0")
     parser.add_argument("--as-peer", type=Path, help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.as_peer:
@@ -125,7 +126,7 @@ def main() -> None:
 
     print(f"I, Q, U at nside {options.nside}, in bands of {WIDTH}, on {CORES} cores")
     print(f"Ours: {ducc0_build()}")
-    plain, transforms = ours(options.nside, 0, 2 * SKIES), bare(options.nside)
+    plain, transforms = ours(options.nside, 0, options.skies), bare(options.nside)
     print(
         f"Each sky, no iteration: {plain['each']:.2f} s, and {transforms:.2f} s for bare ducc0. "
         f"That is {plain['each'] / transforms:.2f}× (at most 1.3)"
