@@ -171,6 +171,8 @@ def _read(given: Given) -> tuple[xr.DataArray, xr.DataArray | None]:
         remove = dsp.remove_dipole if given["remove"] == "dipole" else dsp.remove_monopole
         sky = remove(sky, mask=None if mask is None else mask > 0)
     if mask is not None and given["apodize"] is not None:
+        if mask.attrs["nside"] < sky.attrs["nside"]:  # Or the taper would have the mask's steps.
+            mask = dsp.resample(mask, sky.attrs["nside"])
         mask = dsp.apodize(mask, given["apodize"])
     return sky, mask
 

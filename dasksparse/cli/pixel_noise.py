@@ -13,7 +13,7 @@ from dasksparse.cli.given import Given
 from dasksparse.cli.output import have_read, note
 from dasksparse.cli.session import options
 from dasksparse.cli.sources import pixel_noise_file
-from dasksparse.errors import DasksparseError, options_of, warn
+from dasksparse.errors import DasksparseError, options_of
 from dasksparse.ops import spin
 
 
@@ -78,8 +78,6 @@ def sigma(given: Given, cl: xr.DataArray) -> Any:
 def _from_hits(given: Given, fields: list[str], units: str | None) -> xr.DataArray:
     if given["depth"] is None or isinstance(given["depth"], list):
         raise DasksparseError("--hits needs --depth in µK·arcmin: a number, or I=10,Q=14,U=14.")
-    if units is None:
-        warn("--depth is in µK·arcmin, so the spectrum, which states no units, is taken as µK².")
     depth = by_field.labelled("--depth", given["depth"], fields)
     return _in_units(dsp.noise_from_hits(_announced(given, "hits"), depth), units)
 

@@ -100,7 +100,8 @@ def bandpowers(
         That of a pair along `field`, as in `analyze`. One of two maps may be a single scalar.
     blank : {"refuse", "zero", "mask"}
         For blank pixels that the mask does not hide. "mask" hides them and corrects for that,
-        which gives each map a coupling and a window of its own.
+        which gives each map a coupling and a window of its own. Their edges are sharp, so with
+        `purify` hide them in the mask before you taper it.
     scalar : bool
         Treat Q and U as scalar fields.
 
@@ -212,8 +213,8 @@ def _bands(bins: Any, lmax: int | None, kind: str, nside: int, spins: list[int])
         first, width = max(2, lowest), checks.integer("bins", bins, 1, model.MAX_LMAX)
         last = checks.integer(f"lmax at nside {nside}", top if lmax is None else lmax, first, top)
         return Bands.of_width(width, first, last, kind)
-    name = f"At nside {nside}, an edge in bins"
-    bands = Bands(tuple(checks.integer(name, edge, 0, top + 1) for edge in np.asarray(bins)), kind)
+    name, edges = f"At nside {nside}, an edge in bins", np.asarray(bins).tolist()
+    bands = Bands(tuple(checks.integer(name, edge, 0, top + 1) for edge in edges), kind)
     if len(bands.edges) < 2 or (bands.widths <= 0).any():
         raise DasksparseError(
             f"bins must be a width, or two or more increasing edges, not {brief(bins)}."

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from dasksparse import checks, model, quantities
-from dasksparse.errors import DasksparseError, Option
+from dasksparse.errors import DasksparseError, Option, warn
 from dasksparse.graph.arguments import map_blocks, pick
 from dasksparse.graph.blocks import PART, apply, spans_of
 from dasksparse.graph.chunking import layout_of
@@ -169,6 +169,13 @@ def _numbers(name: str, value: Any) -> xr.DataArray:
 
 
 def _check_units(own: str | None, wanted: str | None) -> None:
+    if own and not wanted:
+        warn(
+            f"The pixel noise is in {own}, so the spectrum, which states no units, is taken to be "
+            f"in {model.squared(own)}. If it is, say so with ",
+            Option("units", model.squared(own)),
+            " as you read it.",
+        )
     if own and wanted and not quantities.same_units(own, wanted):
         raise DasksparseError(
             f"The pixel noise is in {own} and the skies in {wanted}. It is a standard deviation in "

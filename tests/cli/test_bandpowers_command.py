@@ -96,3 +96,12 @@ def test_spectrum_points_to_bandpowers(refusal):
     hp.write_map("cap.fits", 1.0 * (Z > 0.5), dtype=float)
     assert "Use bandpowers" in refusal("spectrum a.fits out.csv --mask cap.fits")
     assert "Use bandpowers" in refusal("spectrum a.fits iqu.csv --mask south.fits --column IQU")
+
+
+def test_a_coarse_mask_is_tapered_at_the_maps_nside(command):
+    coarse = 1.0 * (hp.pix2vec(4, np.arange(192))[2] > -0.3)
+    hp.write_map("coarse.fits", coarse, dtype=float)
+    command("bandpowers a.fits out.zarr --bins 8 --mask coarse.fits --apodize 40")
+    mask = dsp.apodize(dsp.as_map(hp.ud_grade(coarse, 8), ordering="RING"), 40)
+    expected = dsp.bandpowers(dsp.open_map("a.fits"), bins=8, mask=mask)
+    np.testing.assert_allclose(dsp.open_store("out.zarr")["cl"], expected["cl"])

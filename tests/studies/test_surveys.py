@@ -68,3 +68,22 @@ def test_the_chi2_p_value_is_uniform_under_the_null(small_survey):
 def test_purification_cuts_the_scatter_of_bb_tenfold():
     plain, pure = scatter_of_bb(covariance(64, 0), 32, [2, 18, 34, 50, 65], 25, 24)
     assert (plain > 10 * pure)[0]
+
+
+def test_bands_above_the_drawn_degrees_get_a_warning_beside_an_observed_sky():
+    real = dsp.as_map(np.random.default_rng(0).normal(size=192), ordering="RING")
+
+    def study(drawn, measured):
+        skies = dsp.simulate(np.ones(12), nside=4, lmax=drawn, realizations=4, seed=1)
+        dsp.monte_carlo(lambda s: dsp.bandpowers(s, bins=3, lmax=measured).cl, skies, observed=real)
+
+    with pytest.warns(dsp.DasksparseWarning, match="Give simulate lmax=11, or .* ℓ = 8"):
+        study(None, None)
+    study(11, None)
+    study(None, 8)
+
+
+def test_noise_with_units_on_a_spectrum_without_gets_a_warning():
+    sigma = dsp.noise_from_hits(dsp.as_map(np.ones(192), ordering="RING"), depth=10)
+    with pytest.warns(dsp.DasksparseWarning, match="states no units"):
+        dsp.simulate(np.ones(9), nside=4, pixel_noise=sigma, seed=1)

@@ -57,5 +57,6 @@ def doubt_sharp(mask_cl: np.ndarray) -> None:
     if gradient[ell.size // 2 :].sum() > _SHARP * max(gradient.sum(), mask_cl[0]):
         warn(
             "The mask is too sharp to purify B, which takes its derivatives. BB will be biased "
-            "and noisy. Taper it over several pixels or more, with apodize(mask, radius)."
+            "and noisy. Taper it over several pixels or more, with apodize(mask, radius), once "
+            "it has the map's nside and hides its blank pixels."
         )

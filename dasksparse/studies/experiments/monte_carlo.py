@@ -104,6 +104,7 @@ def monte_carlo(
     batch, seen, layout = None, None, None
     if observed is not None:
         batch, layout = observing.as_batch(observed, look.sample, dim)
+        observing.doubt_band_limit(observed, look.sample, look.first)
         with users_code(lambda: "the observed skies", probe.budget):
             seen = as_first(probe.measure(batch.copy()), look.first)
     values = _values(look.first, keep, covariance, seen)

@@ -1,13 +1,13 @@
 """The observed skies of an experiment, as one more batch."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from dasksparse import model, quantities
-from dasksparse.errors import DasksparseError
+from dasksparse.errors import DasksparseError, warn
 from dasksparse.formats.conventions import frame_of
 from dasksparse.graph.arguments import pick
 from dasksparse.model import Labels
@@ -45,6 +45,20 @@ def as_batch(observed: Any, sample: Batch, dim: Hashable) -> tuple[Batch, xr.Dat
         labels[dim] = _new_labels(dataset[dim].dtype, layout.size)
     known = {key: (dim, values) for key, values in labels.items() if values is not None}
     return like(batch.drop_vars(along).assign_coords(known), sample), layout
+
+
+def doubt_band_limit(observed: Any, sample: Batch, values: Mapping[str, xr.DataArray]) -> None:
+    """Warn of values at degrees that the simulated maps lack, and an observed sky may have."""
+    if (lmax := sample.attrs.get("lmax")) is None or observed.attrs.get("lmax") == lmax:
+        return
+    for name, value in values.items():
+        degrees = [value[each] for each in ("ell", "ell_max") if each in value.coords]
+        if (last := max((int(each.max()) for each in degrees), default=0)) > lmax:
+            warn(
+                f"{name!r} goes up to ℓ = {last}, but the skies were drawn only to ℓ = {lmax}. An "
+                "observed sky with signal above that will look unusual, even if the model is "
+                f"right. Give simulate lmax={last}, or measure only to ℓ = {lmax}."
+            )
 
 
 def _label(own: xr.Variable | None, layout: xr.DataArray) -> np.ndarray | None:
