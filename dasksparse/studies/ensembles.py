@@ -115,7 +115,7 @@ class Source:
             seed=self.fields.seed,
             lmax=self.lmax,
             nside=noise.grid.nside,
-            pixel_noise=noise.sigma,
+            pixel_noise=noise.sigma.assign_attrs(units=None),  # They have been checked.
         )
 
     def numbers(self, span: range, cost: int) -> xr.Variable:

@@ -132,7 +132,6 @@ STUDIES = {
 
 
 @pytest.mark.parametrize("name", STUDIES)
-@pytest.mark.filterwarnings("ignore:The pixel noise is in uK")
 def test_a_study_draws_the_skies_of_simulate_and_extends_with_the_same_noise_alone(name):
     study = STUDIES[name]
     first = study(CL, pixel_noise=SIGMA, realizations=50, seed=3).compute()
