@@ -12,7 +12,7 @@ from dask.task_spec import Task, TaskRef
 
 from dasksparse.errors import DasksparseError
 from dasksparse.graph.layers import Graph
-from dasksparse.graph.steps import Cuts
+from dasksparse.graph.steps import Cuts, Role
 from dasksparse.runtime.task_graphs import Tasks, name_of
 
 _MOST_NAMED = 8
@@ -56,6 +56,8 @@ def naming_files(graph: Graph, tasks: Tasks) -> Tasks:
     for key in _dependencies_first(tasks):
         blocks = {block for each in tasks[key].dependencies for block in behind.get(each, ())}
         behind[key] = {key[:2]} if name_of(key) in readers else set(sorted(blocks)[:2])
+        if graph.role(key) is Role.FOLD:  # A part reads files that are none of its dependencies.
+            behind[key] = {("any", 0), ("any", 1)}
     named = {}
     for key, blocks in behind.items():
         if len(blocks) == 1 and isinstance(task := tasks[key], Task) and task.dependencies:

@@ -13,7 +13,7 @@ from dask.base import tokenize
 
 from dasksparse.graph import layers
 from dasksparse.graph.steps import Cuts, Index
-from dasksparse.model import AS_MADE, Grid
+from dasksparse.model import AS_MADE, ORDERING_MARKS, Grid
 from dasksparse.runtime import files
 from dasksparse.runtime.execute import execute_each
 from dasksparse.runtime.worker_checks import check_visible
@@ -76,10 +76,21 @@ def open_store(path: str | os.PathLike[str]) -> xr.Dataset:
         elif name in dataset.coords:
             variable.load()
     dataset = dataset.drop_encoding()
+    if manifest.whole_sky and "cell_ids" in dataset.coords:
+        dataset = _without_stale_marks(dataset)
     if dataset.attrs.keys() >= layout.ORIGIN:
         for each in dataset.data_vars.values():
             each.encoding[AS_MADE] = True
     return dataset
+
+
+def _without_stale_marks(dataset: xr.Dataset) -> xr.Dataset:
+    """Drop the marks of the old ordering, if a user has corrected that of `cell_ids` by hand."""
+    ids = dataset["cell_ids"]
+    own = Grid.from_npix(ids.size, ids.attrs["indexing_scheme"]).marks()
+    if own.keys() & dataset.coords.keys():
+        return dataset
+    return dataset.drop_vars(ORDERING_MARKS, errors="ignore")
 
 
 def _described(location: str, manifest: Manifest) -> xr.Dataset:

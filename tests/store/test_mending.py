@@ -84,7 +84,7 @@ def recorded():
 def test_mending_a_refused_file_loses_no_recorded_work(job, harm, capsys):
     harm(21)
     message = refused(job, capsys)
-    assert [name for name in NAMES if name in message] == [NAMES[21]]
+    assert [name for name in NAMES if name in message] == [NAMES[21]], message
     done = recorded()
     assert done or harm is truncate  # Its size shows that before any work is done.
     write_sky(21)
