@@ -19,7 +19,8 @@ from dasksparse.cli import (
 )
 from dasksparse.cli.flags import Location
 from dasksparse.cli.given import Given
-from dasksparse.cli.output import loaded, note
+from dasksparse.cli.inputs import converted
+from dasksparse.cli.output import loaded
 from dasksparse.cli.session import Session, computes
 from dasksparse.cli.spectra import Target
 from dasksparse.errors import DasksparseError, options_of
@@ -98,14 +99,8 @@ def anomalies(session: Session, **given: Unpack[Given]) -> None:
 
 def _in_units(sky: xr.DataArray, units: str | None) -> xr.DataArray:
     """The map in the null's units, where a factor does that. The study refuses any others."""
-    try:
-        converted = dsp.convert_units(sky, units) if units else sky
-    except DasksparseError:
-        return sky
-    if converted is not sky:
-        own = sky.attrs["units"]
-        note(f"The map is converted from {own} to the null's {units}, as λ and --noise must be.")
-    return converted
+    message = "The map is converted from {own} to the null's {units}, as λ and --noise must be."
+    return converted(sky, units, message)
 
 
 def _null(given: Given, nside: int, seed: int) -> tuple[xr.DataArray, dict[str, Any]]:

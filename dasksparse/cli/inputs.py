@@ -10,7 +10,7 @@ import dasksparse as dsp
 from dasksparse.cli import applicable, beams, spectra
 from dasksparse.cli.flags import as_number, picks, selection
 from dasksparse.cli.given import Given
-from dasksparse.cli.output import have_read
+from dasksparse.cli.output import have_read, note
 from dasksparse.cli.sources import source_of
 from dasksparse.cli.spectra import Target, announced
 from dasksparse.errors import DasksparseError, options_of
@@ -205,3 +205,17 @@ def _place_of(label: str, dim: str, labels: np.ndarray) -> int:
             "labels, with assign_coords in Python."
         )
     return int(match.argmax())
+
+
+def converted(sky: xr.DataArray, units: str | None, message: str) -> xr.DataArray:
+    """Return the map in these units if a factor does that, and else as it is.
+
+    message: what to tell the user of a conversion, with {own} and {units} for the two units.
+    """
+    try:
+        result = dsp.convert_units(sky, units) if units else sky
+    except DasksparseError:
+        return sky
+    if result is not sky:
+        note(message.format(own=sky.attrs["units"], units=units))
+    return result

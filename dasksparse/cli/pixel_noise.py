@@ -10,7 +10,8 @@ import dasksparse as dsp
 from dasksparse import model, quantities
 from dasksparse.cli import applicable, by_field, flags
 from dasksparse.cli.given import Given
-from dasksparse.cli.output import have_read, note
+from dasksparse.cli.inputs import converted
+from dasksparse.cli.output import have_read
 from dasksparse.cli.session import options
 from dasksparse.cli.sources import pixel_noise_file
 from dasksparse.errors import DasksparseError, options_of
@@ -84,13 +85,8 @@ def _from_hits(given: Given, fields: list[str], units: str | None) -> xr.DataArr
 
 def _in_units(noise: xr.DataArray, units: str | None) -> xr.DataArray:
     """Return the map in the skies' units, where a factor does that. `simulate` refuses others."""
-    try:
-        converted = dsp.convert_units(noise, units) if units else noise
-    except DasksparseError:
-        return noise
-    if converted is not noise:
-        note(f"The pixel noise is converted from {noise.attrs['units']} to the skies' {units}.")
-    return converted
+    message = "The pixel noise is converted from {own} to the skies' {units}."
+    return converted(noise, units, message)
 
 
 def _opened(given: Mapping[str, Any], owner: str) -> xr.DataArray:
