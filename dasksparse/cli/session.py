@@ -25,6 +25,8 @@ from dasksparse.jobs.job import Job
 from dasksparse.jobs.overwriting import check_not_input
 from dasksparse.model import attrs_of
 from dasksparse.runtime import cluster, files
+from dasksparse.runtime import precision as precisions
+from dasksparse.runtime.budget import configure
 from dasksparse.runtime.progress import progress_bars
 from dasksparse.runtime.worker_checks import check_visible
 from dasksparse.store import writer
@@ -52,6 +54,11 @@ _shared = options(
         "--threads", type=int, metavar="N", help="Threads for each process.  [default: all cores]"
     ),
     click.option("--memory", metavar="SIZE", help="Resident memory of the whole job, such as 4GB."),
+    click.option(
+        "--precision",
+        type=click.Choice(precisions.CHOICES),
+        help="Of an ensemble's transforms. single is faster, and good to 1e-5.  [default: double]",
+    ),
     click.option("--overwrite", is_flag=True, help="Replace an earlier result."),
     json_option,
 )
@@ -96,6 +103,7 @@ class Session:
         identity, contents = self._identity(), fingerprint(sources) + contents
         given = json.dumps(self._given)
         attrs = {"command": self.command, "parameters": given, "input_fingerprint": contents}
+        attrs |= precisions.as_attrs(precisions.is_single())
         how: dict[str, Any] = {"replace": replace, "inputs": sources.targets}
         job = StoreJob(path, identity, contents, overwrite=self.overwrite, **how)
         self._plan_if_dry(job, path, lambda: estimate(result()))
@@ -146,6 +154,7 @@ class Session:
     def _identity(self) -> dict[str, Any]:
         """What must stay the same for a job to resume, under the names that a refusal will use."""
         identity = {_spelling(name): value for name, value in self._given.items()}
+        identity |= {"--precision": "single"} if precisions.is_single() else {}
         return identity | {"the command": self.command, **self.also_decisive}
 
     def _file_job(self, path: str, inputs: Sequence[Any]) -> tuple[FileJob, list[str]]:
@@ -219,6 +228,7 @@ def runs(command: Callable[..., Any]) -> Callable[..., Any]:
         workers: Any,
         threads: Any,
         memory: Any,
+        precision: Any,
         overwrite: bool,
         as_json: bool,
         dry_run: bool = False,
@@ -229,6 +239,7 @@ def runs(command: Callable[..., Any]) -> Callable[..., Any]:
             client = stack.enter_context(cluster.scheduler(scheduler, workers, threads, memory))
             # Left to choose, Dask imports distributed to look for a cluster.
             stack.enter_context(dask.config.set({"array.rechunk.method": "tasks"}))
+            stack.enter_context(configure(precision=precision))
             if client:
                 _introduce(client)
                 check_visible(_read_by_workers(own))

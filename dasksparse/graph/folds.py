@@ -86,6 +86,12 @@ class Fold:
             for name, size in each.kept.items()
         }
 
+    @property
+    def batches_in_group(self) -> int:
+        """How many batches share a transform (see groups.py). A part holds whole groups."""
+        longest = max(self.graph.noted("group_length").values(), default=1)
+        return power_of_two(2 * longest // self.batches.longest - 1)
+
     def keys(self, batch: int) -> list[Any]:
         return [(name, batch) for name in self.leaves]
 
@@ -115,6 +121,7 @@ class Tree:
         if graph.noted("tree").keys() & set(map(name_of, sample.tasks)):
             return cls(fold, budget, _levels(fold, 1))  # Its batches are kept values of another.
         length = _batches_in_part(count, sum(map(graph.block_bytes, sample.tasks)), budget)
+        length = max(length, fold.batches_in_group)
         return cls(fold, budget, _levels(fold, length), graph, setup, sample.tasks)
 
     def replanned(self) -> "Tree":
@@ -160,7 +167,8 @@ class Tree:
         fold, name = self.fold, self.name("plan")
         combines = [each.combine for each in fold.reductions]
         what = fold.leaves, combines, fold.kept, fold.witnesses
-        work = Packed(name, parts.Work(fold.batches, self.graph, *what, self.levels, records))
+        cuts = fold.batches, fold.batches_in_group
+        work = Packed(name, parts.Work(*cuts, self.graph, *what, self.levels, records))
         return Generated(name, Step({}), partial(_plan_call, work, self.setup))
 
     def _parts(self, records: FoldRecords | None) -> Generated:

@@ -16,8 +16,9 @@ from dasksparse.graph.exchange import Exchange
 from dasksparse.graph.layers import Call
 from dasksparse.graph.steps import Cuts, Index, Layout
 from dasksparse.kernels.transforms import in_blocks, sht
-from dasksparse.kernels.transforms.in_blocks import Geometry, spans
+from dasksparse.kernels.transforms.in_blocks import spans
 from dasksparse.kernels.transforms.quadrature import Stopping
+from dasksparse.kernels.transforms.sht import Geometry
 from dasksparse.kernels.transforms.tiles import zeros
 from dasksparse.model import Grid
 
@@ -65,7 +66,7 @@ def analyze(
     pixels, fields, lead = _by_field(pixels, 1, geometry.components)
     token, chunk = tokenize(geometry, stopping, fill), _block(pixels.data.name)
     sides, cells = tile_chunks(geometry.lmax), spans(pixels.chunksizes["cells"])
-    rings, ranges = [geometry.band_of(span) for span in cells], spans(sides)
+    rings, ranges = [in_blocks.band_of(geometry, span) for span in cells], spans(sides)
     orders = list(sht.order_blocks(geometry.lmax, geometry.spin))
 
     def band(field: Index, i: int) -> Call:
@@ -106,7 +107,7 @@ def synthesize(tiles: xr.Variable, geometry: Geometry) -> xr.Variable:
     tiles, fields, lead = _by_field(tiles, 2, geometry.components)
     sides, chunks = tiles.chunksizes["m"], cell_chunks(12 * geometry.nside**2)
     tile, columns, cells = _block(tiles.data.name), spans(sides), spans(chunks)
-    rings = [geometry.band_of(span) for span in cells]
+    rings = [in_blocks.band_of(geometry, span) for span in cells]
     lower, orders = (
         list(in_blocks.lower_tiles(sides)),
         list(sht.order_blocks(geometry.lmax, geometry.spin)),

@@ -8,6 +8,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -29,6 +30,7 @@ class Work:
     """What a worker needs to run any task of a fold."""
 
     batches: Cuts
+    batches_in_group: int  # so many share a transform, and are computed together
     graph: Graph | None  # None if the scheduler computes the batches
     leaves: Sequence[str]  # for each reduction, the layer whose blocks are its batches' states
     combines: Sequence[Callable[[State, State], State]]
@@ -181,16 +183,17 @@ def _nodes_of_part(
 
 def _leaves(work: Work, part: int, todo: list[int], setup: Mapping[Any, Any]) -> Iterator[Node]:
     assert work.graph
-    wanted = [work.keys(batch) for batch in todo]
+    groups = [list(own) for _, own in groupby(todo, lambda batch: batch // work.batches_in_group)]
+    wanted = [[key for batch in group for key in work.keys(batch)] for group in groups]
     if work.witnesses and _lacks_witness(work, part):
         wanted[0].append((work.witnesses, todo[0]))
-    for batch, (results, tasks) in zip(
-        todo, batches.computed(work.graph, wanted, setup), strict=True
-    ):
-        if batch == todo[0]:
-            _record_witness(work, part, batch, results)
+    made, count = batches.computed(work.graph, wanted, setup), len(work.leaves)
+    for group, (results, tasks) in zip(groups, made, strict=True):
+        if group is groups[0]:
+            _record_witness(work, part, todo[0], results if work.witnesses else results[:count])
         read = input_files.read_by(work.graph, tasks)
-        yield work.leaf(batch, results[: len(work.leaves)], read)
+        for place, batch in enumerate(group):
+            yield work.leaf(batch, results[place * count : (place + 1) * count], read)
 
 
 def _lacks_witness(work: Work, part: int) -> bool:

@@ -9,8 +9,7 @@ from dasksparse import checks, model
 from dasksparse.graph import exchange
 from dasksparse.graph.blocks import cell_chunks
 from dasksparse.kernels.transforms import quadrature
-from dasksparse.kernels.transforms.in_blocks import Geometry
-from dasksparse.kernels.transforms.sht import ORDERS_PER_BLOCK
+from dasksparse.kernels.transforms.sht import ORDERS_PER_BLOCK, Geometry
 from dasksparse.runtime.budget import STREAM_BYTES, Budget
 
 # From this nside on, a transform is worth spreading over workers that would otherwise idle.
@@ -47,6 +46,10 @@ def _forced() -> str:
     """The Dask setting `dasksparse.transforms`, which tests and benchmarks use to pick a path."""
     path = dask.config.get("dasksparse.transforms", "auto")
     return checks.choice("dasksparse.transforms", path, ["auto", "whole", "blocked"])
+
+
+def is_forced() -> bool:
+    return _forced() != "auto"
 
 
 def whole_threads(

@@ -1,5 +1,6 @@
 """From maps to coefficients."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,11 +11,12 @@ from dasksparse.errors import DasksparseError, warn
 from dasksparse.graph import out_of_core, sizing
 from dasksparse.graph.arguments import alm_blocks, map_blocks, pick
 from dasksparse.graph.blocks import PART, apply, entry, split_tiles
+from dasksparse.graph.groups import Grouping
 from dasksparse.graph.steps import Role
 from dasksparse.kernels.shrinkage.shrink import divide
-from dasksparse.kernels.transforms import fields, healpix, quadrature
-from dasksparse.kernels.transforms.in_blocks import Geometry
+from dasksparse.kernels.transforms import batches, fields, healpix, quadrature
 from dasksparse.kernels.transforms.quadrature import Stopping
+from dasksparse.kernels.transforms.sht import Geometry
 from dasksparse.ops import doubts, masks, matching, pairs
 from dasksparse.ops.ordering import in_ordering
 from dasksparse.ops.spin import by_spin, each_field
@@ -108,17 +110,25 @@ def analyze_to(
     fill = checks.choice("blank", blank, ["refuse", "zero"]) == "zero"
     pair = pairs.to_analyze(sky, spin, scalar)
 
-    def transform(part: xr.Variable, spin: int) -> tuple[xr.Variable, xr.Variable]:
-        return _analyze(part, Geometry(grid.nside, lmax, spin), stopping, fill)
+    def transform(part: xr.Variable, spin: int) -> Sequence[xr.Variable]:
+        """Return the coefficients and, with `tol`, the reports of the iteration."""
+        geometry = Geometry(grid.nside, lmax, spin)
+        if tol is not None:
+            return _analyze_each(part, geometry, stopping, fill)
+        if grouping := Grouping.of(part, geometry, stopping.iterations):
+            square = {"ell": lmax + 1, "m": lmax + 1}
+            options = {"iterations": stopping.iterations, "fill": fill}
+            return [split_tiles(grouping.apply(batches.analyze_blocks, part, square, **options))]
+        return _analyze_each(part, geometry, stopping, fill)[:1]
 
     ring = in_ordering(pixels, grid, "RING")
-    (tiles, reports), labels = by_spin(transform, ring, labels, pair, lmax=lmax)
+    (tiles, *reports), labels = by_spin(transform, ring, labels, pair, lmax=lmax)
     alm = labels.alm(tiles.data)
     if tol is None:
         return alm
     matching.check_free(labels, *model.CONVERGENCE)
     state = apply(
-        _convergence, reports, dtype=_CONVERGENCE, name="convergence", role=Role.SUMMARY, tol=tol
+        _convergence, *reports, dtype=_CONVERGENCE, name="convergence", role=Role.SUMMARY, tol=tol
     )
     return alm.assign_coords({name: entry(state, name) for name in _CONVERGENCE.names or ()})
 
@@ -181,7 +191,7 @@ def _stopping(iterations: int | None, tol: float | None) -> Stopping:
     return Stopping(cap, checks.number("tol", tol, high=0.1, positive=True))
 
 
-def _analyze(
+def _analyze_each(
     pixels: xr.Variable, geometry: Geometry, stopping: Stopping, fill: bool
 ) -> tuple[xr.Variable, xr.Variable]:
     local = quadrature.is_local(*geometry)

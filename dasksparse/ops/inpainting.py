@@ -15,8 +15,8 @@ from dasksparse.graph.blocks import apply, entry, merged, ones, split_tiles
 from dasksparse.graph.chunking import chunked
 from dasksparse.graph.steps import Role
 from dasksparse.kernels.shrinkage import inpainting, inpainting_steps, validation
-from dasksparse.kernels.transforms.in_blocks import Geometry
 from dasksparse.kernels.transforms.quadrature import Stopping
+from dasksparse.kernels.transforms.sht import Geometry
 from dasksparse.model import CORE_DIMS, Grid, Labels
 from dasksparse.ops import masks, matching, parameters, spin
 from dasksparse.ops.analysis import checked_lmax

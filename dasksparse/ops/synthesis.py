@@ -14,9 +14,10 @@ from dasksparse.graph import blocks, out_of_core, sizing
 from dasksparse.graph.arguments import alm_blocks, pick
 from dasksparse.graph.blocks import apply
 from dasksparse.graph.chunking import chunked
+from dasksparse.graph.groups import Grouping
 from dasksparse.graph.steps import Role
-from dasksparse.kernels.transforms import fields, healpix, sht, tiles
-from dasksparse.kernels.transforms.in_blocks import Geometry
+from dasksparse.kernels.transforms import batches, fields, healpix
+from dasksparse.kernels.transforms.sht import Geometry
 from dasksparse.model import Grid, Labels
 from dasksparse.ops import pairs
 from dasksparse.ops.like import cells_to_match, labelled_like
@@ -121,6 +122,8 @@ def default_nside(lmax: int) -> int:
 def _synthesize(variable: xr.Variable, geometry: Geometry) -> xr.Variable:
     npix = 12 * geometry.nside**2
     variable = blocks.fit_lead(variable, npix, geometry.components)
+    if grouping := Grouping.of(variable, geometry):
+        return grouping.apply(batches.synthesize_blocks, variable, {"cells": npix})
     threads = sizing.whole_threads("Synthesis", variable, geometry)
     if threads is None:
         return out_of_core.synthesize(variable, geometry)
@@ -145,11 +148,10 @@ def _each_field(kernel: Callable[..., np.ndarray], rows: Tiles, components: int)
 
 
 def _small_maps(rows: Tiles, geometry: Geometry, threads: int) -> np.ndarray:
-    if geometry.lmax <= sht.RESAMPLE_SYNTHESIS and len(rows) == 1:
-        ((alm,),), rings = rows, healpix.rings(geometry.nside).paired()
-        squares = alm.reshape(-1, geometry.components, *alm.shape[-2:])
-        pixels = tiles.finite(sht.squares_to_pixels(squares, rings, threads, geometry.spin))
-        return pixels.reshape(*alm.shape[:-2], -1)
+    if len(rows) == 1:
+        ((alm,),) = rows
+        skies = alm.reshape(-1, geometry.components, *alm.shape[-2:])
+        return batches.synthesize_each(skies, geometry, threads).reshape(*alm.shape[:-2], -1)
     kernel = partial(fields.synthesize, nside=geometry.nside, threads=threads, spin=geometry.spin)
     return _each_field(kernel, rows, geometry.components)
 

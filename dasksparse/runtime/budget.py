@@ -13,6 +13,7 @@ from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
 
 from dasksparse.errors import DasksparseError, brief
+from dasksparse.runtime import precision as precisions
 from dasksparse.runtime.machine import machine_memory
 
 # An idle process that has imported the libraries, with room for a graph.
@@ -31,12 +32,16 @@ TASK_BUDGET: ContextVar["Budget | None"] = ContextVar("task budget", default=Non
 
 
 def configure(
-    *, memory: int | str | None = None, scratch: str | os.PathLike[str] | None = None
+    *,
+    memory: int | str | None = None,
+    scratch: str | os.PathLike[str] | None = None,
+    precision: str | None = None,
 ) -> dask.config.set:
-    """Set the memory budget and the scratch directory, for good or in a `with` block.
+    """Set the memory budget, the scratch directory or the precision, for good or in a `with` block.
 
-    Both are read when a graph is built. They are the Dask settings `dasksparse.memory` and
-    `dasksparse.scratch`, so Dask's configuration files and environment variables work too.
+    All are read when a graph is built. They are the Dask settings `dasksparse.memory`,
+    `dasksparse.scratch` and `dasksparse.precision`, so Dask's configuration files and environment
+    variables work too.
 
     Parameters
     ----------
@@ -46,6 +51,11 @@ def configure(
     scratch : str or Path, optional
         A directory or URL, visible to every worker, for fields that do not fit in memory.
         By default, Dask's temporary directory.
+    precision : {"double", "single"}, optional
+        "single" makes the transforms of an ensemble about twice as fast, up to nside 256, and good
+        to 1e-5 of the largest value beside the monopole. A seed gives the same skies. Arrays and
+        sums stay in double precision, and so does the transform of one sky or a few. A store
+        records "single" in its attribute `precision`, and no job resumes in the other precision.
 
     Returns
     -------
@@ -69,6 +79,8 @@ def configure(
             settings["num_workers"] = settings[_OUR_THREADS] = affordable_threads(size, CPU_COUNT)
     if scratch is not None:
         settings["dasksparse.scratch"] = str(scratch)
+    if precision is not None:
+        settings[precisions.SETTING] = precisions.checked(precision)
     return dask.config.set(settings)
 
 

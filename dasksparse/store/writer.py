@@ -15,7 +15,7 @@ from dasksparse.graph.powers import with_units_of_square
 from dasksparse.graph.recipes import Recipes
 from dasksparse.jobs import runner
 from dasksparse.jobs.outputs import Output
-from dasksparse.runtime import files
+from dasksparse.runtime import files, precision
 from dasksparse.runtime.budget import STREAM_BYTES, Budget
 from dasksparse.store import layout
 from dasksparse.store.chunks import ZEROS
@@ -56,12 +56,24 @@ def save(
     ((3, 192), dtype('float32'))
     """
     dataset = with_precision(_without_stale_origin(as_dataset(obj)), dtype)
+    dataset = dataset.assign_attrs(precision.as_attrs(_may_be_single(dataset)))
     if overwrite:
         _check_not_read(dataset, files.resolve(path))
     identity, contents = identity_of(dataset)
     with StoreJob(path, identity, contents, overwrite=overwrite) as job:
         if not job.finished:
             job.complete(lambda: write(dataset, job))
+
+
+def _may_be_single(dataset: xr.Dataset) -> bool:
+    """Return whether single precision is chosen now, or was for a transform in the graph."""
+    return precision.is_single() or bool(_graph_of(dataset).noted("single"))
+
+
+def _graph_of(dataset: xr.Dataset) -> Graph:
+    """Return all the layers of the lazy variables, with those that folds hide."""
+    lazy = (each.data for each in dataset.variables.values() if each.chunks is not None)
+    return Recipes(Graph.of(*lazy)).graph
 
 
 def _without_stale_origin(dataset: xr.Dataset) -> xr.Dataset:
@@ -81,7 +93,8 @@ def identity_of(dataset: xr.Dataset) -> tuple[dict[str, str], str]:
     """
     afresh = "witness" in dataset.data_vars and dataset["witness"].chunks is None
     recipe, contents = runner.recipe_of(dataset.drop_vars(["witness"] if afresh else []).variables)
-    return {"its data, parameters or code": recipe}, contents
+    chosen = precision.as_attrs(dataset.attrs.get("precision") == "single")
+    return {"its data, parameters or code": recipe, **chosen}, contents
 
 
 def with_precision(dataset: xr.Dataset, dtype: Any) -> xr.Dataset:
@@ -121,9 +134,7 @@ def _cast(block: np.ndarray, to: np.dtype) -> np.ndarray:
 
 def _check_not_read(dataset: xr.Dataset, location: str) -> None:
     """Refuse to replace a store that the dataset is made from."""
-    lazy = (each.data for each in dataset.variables.values() if each.chunks is not None)
-    layers = Recipes(Graph.of(*lazy)).graph.names
-    if any(name.startswith(read_layer(location)) for name in layers):
+    if any(name.startswith(read_layer(location)) for name in _graph_of(dataset).names):
         raise OutputExistsError(f"The output {location} would replace the input. Choose another.")
 
 

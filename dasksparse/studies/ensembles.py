@@ -19,6 +19,7 @@ from dasksparse.kernels.random_fields.draws import Gaussian
 from dasksparse.model import Labels
 from dasksparse.ops import matching
 from dasksparse.ops.norms import as_norms
+from dasksparse.runtime import precision
 from dasksparse.studies import simulation
 from dasksparse.studies.maps import coefficients
 from dasksparse.studies.pixel_noise import PixelNoise
@@ -54,9 +55,9 @@ class Source:
         sky = Gaussian(signal * window**2 + floor, simulation.checked_seed(seed))
         count = simulation.checked_count(realizations)
         labels = simulation.ensemble_labels(source, np.arange(count))
-        return cls(
-            sky, count, sky.cl.size - 1, labels, {"seed": sky.seed, "distribution": "gaussian"}
-        )
+        attrs = {"seed": sky.seed, "distribution": "gaussian"}
+        attrs |= precision.as_attrs(precision.is_single())
+        return cls(sky, count, sky.cl.size - 1, labels, attrs)
 
     @classmethod
     def through_maps(
@@ -82,6 +83,7 @@ class Source:
     @classmethod
     def _of_ensemble(cls, fields: xr.DataArray, realizations: Any, lmax: Any) -> "Source":
         attrs = model.attrs_of(fields, "seed", "distribution")
+        attrs |= precision.as_attrs(precision.is_single())
         count = fields.sizes["realization"]
         if realizations is not None:
             count = checks.integer("realizations of this ensemble", realizations, 1, count)

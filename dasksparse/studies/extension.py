@@ -21,6 +21,7 @@ from dasksparse.graph.recipes import digest, of_inputs
 from dasksparse.kernels.random_fields.draws import Gaussian
 from dasksparse.kernels.statistics import witness
 from dasksparse.ops import matching
+from dasksparse.runtime import precision
 from dasksparse.studies.ensembles import Source, Sums, files_of
 
 _OTHER = (
@@ -71,6 +72,16 @@ def check_code(study: xr.Dataset, code: str) -> None:
         raise DasksparseError(
             "The study to extend was made with other options or functions, or with other values of "
             "the names that those use. Give the same ones, or start anew without extend."
+        )
+
+
+def check_precision(study: xr.Dataset) -> None:
+    """Refuse a study that was made in the other precision."""
+    before = study.attrs.get("precision", "double")
+    if (before == "single") != precision.is_single():
+        raise DasksparseError(
+            f"The study to extend was made in {before} precision. Extend it in the same, with "
+            f"--precision {before} (in Python, configure(precision={before!r}))."
         )
 
 
@@ -158,6 +169,7 @@ def resumed(
     if study is None:
         return None, 0
     done = _size_if_same(study, source, recipe)
+    check_precision(study)
     axes = {**axes, "ell": np.arange(source.lmax + 1)}
     if "realization" in study.dims:
         axes["realization"] = _numbers(source, done)
@@ -170,12 +182,19 @@ def resumed(
             study = matching.selected("The study to extend", study, dim, xr.Variable(dim, labels))
     ours = _by_degree(beta, source.first_norms())
     theirs = kept(study, dict.fromkeys(ours, ("ell",)))
-    differ = [n for n in ours if not np.allclose(theirs[n], ours[n], rtol=1e-9, atol=0)]
+    differ = [n for n in ours if not _are_same(theirs[n], ours[n], n == "norm_first")]
     if differ == ["norm_first"] and _has_leak(study, np.asarray(ours["norm_first"])):
         return None, 0
     if differ:
         raise DasksparseError(_OTHER)
     return loaded(study), done
+
+
+def _are_same(theirs: xr.Variable, ours: xr.Variable, are_norms: bool) -> bool:
+    """Norms may come from a transform, whose last digits depend on how many skies it takes."""
+    values = np.asarray(ours)
+    largest = 1e-5 * values[1:].max(initial=0) if precision.is_single() else 1e-11 * values.max()
+    return np.allclose(theirs, values, rtol=1e-9, atol=largest if are_norms else 0)
 
 
 def _has_leak(study: xr.Dataset, norms: np.ndarray) -> bool:

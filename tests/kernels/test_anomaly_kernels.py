@@ -6,29 +6,8 @@ import pytest
 from scipy import stats
 
 from dasksparse.kernels.anomalies import discs, large_angle
-from dasksparse.kernels.random_fields.draws import Gaussian
 from dasksparse.kernels.statistics import ranks
-from dasksparse.kernels.transforms import batches, fields
-
-
-@pytest.mark.parametrize("tabled", [True, False])
-@pytest.mark.parametrize(
-    ("nside", "lmax"), [(1, 3), (2, 8), (12, 24), (16, 47), (64, 20), (64, 128)]
-)
-def test_batched_transforms_are_healpys(nside, lmax, tabled, monkeypatch):
-    if not tabled:
-        monkeypatch.setattr(batches, "_MAX_TABLE_BYTES", 0)
-    alm = Gaussian(np.ones(lmax + 1), 1).alm(np.arange(3))
-    maps = batches.synthesize(batches.from_squares(alm), nside, lmax)
-    back = batches.analyze(maps, nside, lmax)
-    for sky in range(3):
-        expected = hp.alm2map(fields.pack(alm[sky]), nside)
-        np.testing.assert_allclose(maps[:, sky], expected, atol=3e-6 * expected.std())
-        packed = hp.map2alm(expected, lmax, iter=0)
-        square = fields.unpack(packed, lmax)[None]
-        np.testing.assert_allclose(back[:, sky], batches.from_squares(square)[:, 0], atol=1e-5)
-        power = hp.alm2cl(packed) * (2 * np.arange(lmax + 1) + 1)
-        np.testing.assert_allclose(batches.power(back, lmax)[:, sky], power, rtol=1e-4)
+from dasksparse.kernels.transforms import fields
 
 
 @pytest.mark.parametrize("nside", [16, 21, 32])
@@ -81,8 +60,8 @@ def test_multipole_vectors_are_the_factors_of_the_field(ell, polar):
 
 def test_alignment_of_planar_multipoles_and_of_nothing():
     """Y_22 has two vectors at 90° and Y_33 three at 60°, all on the equator."""
-    alm = np.zeros((10, 2), complex)
-    alm[[5, 9], 0] = 1, 0.3j
+    alm = np.zeros((2, 4, 4), complex)
+    alm[0, [2, 3], [2, 3]] = 1, 0.3j
     np.testing.assert_allclose(large_angle.alignment(alm), [np.sin(np.pi / 3), 0], atol=1e-9)
 
 

@@ -120,7 +120,7 @@ def _turning(ell: int) -> np.ndarray:
 
 def alignment(alm: np.ndarray) -> np.ndarray:
     """The mean |q·o| of the quadrupole's area vector and the octopole's three."""
-    quadrupole, octopole = _area_vectors(alm[3:6].T), _area_vectors(alm[6:10].T)
+    quadrupole, octopole = _area_vectors(alm[:, 2, :3]), _area_vectors(alm[:, 3, :4])
     return np.abs(quadrupole @ octopole.mT).sum((1, 2)) / (4 * 4 * 3)
 
 
@@ -134,7 +134,7 @@ def _area_vectors(alm: np.ndarray) -> np.ndarray:
 class Northern(NamedTuple):
     """The variance of the smoothed sky north of the ecliptic."""
 
-    filter: np.ndarray  # (index, 1): from the map's beam to the coarse one
+    filter: np.ndarray  # (ell, 1): from the map's beam to the coarse one
     cells: np.ndarray  # the coarse pixels that count
 
     @classmethod
@@ -161,9 +161,10 @@ class Northern(NamedTuple):
                 "show little. A mask with fewer small holes leaves more."
             )
         ell = np.arange(COARSE_LMAX + 1)
-        return cls(np.repeat(coarse / beam[ell], ell + 1)[:, None], cells)
+        return cls((coarse / beam[ell])[:, None], cells)
 
     def variance(self, alm: np.ndarray) -> np.ndarray:
-        """From the coefficients of the unmasked skies."""
-        maps = batches.synthesize(alm[: len(self.filter)] * self.filter, COARSE_NSIDE, COARSE_LMAX)
-        return maps[self.cells].var(0, dtype=np.float64)
+        """From the coefficients (sky, ell, m) of the unmasked skies."""
+        low = slice(COARSE_LMAX + 1)
+        maps = batches.synthesize(alm[:, None, low, low] * self.filter, COARSE_NSIDE, single=True)
+        return maps[:, 0, self.cells].var(1)

@@ -9,7 +9,7 @@ from dasksparse.errors import DasksparseError
 from dasksparse.kernels.anomalies import discs, large_angle
 from dasksparse.kernels.random_fields.draws import Gaussian
 from dasksparse.kernels.threads import one_blas_thread
-from dasksparse.kernels.transforms import batches, fields, healpix, real
+from dasksparse.kernels.transforms import batches, fields, healpix, tiles
 from dasksparse.kernels.transforms.quadrature import Stopping
 
 DIPOLE = "variance_dipole"
@@ -84,9 +84,7 @@ class Survey:
             self._basis, self._fit = _low_multipoles(weights, design.nside, design.removed_terms)
         if design.asks(*TWO_POINT):
             mask = fields.analyze([weights[None]], design.nside, design.lmax, Stopping(0), 1)[0]
-            pairs = large_angle.TwoPoint(
-                batches.power(batches.from_squares(mask), design.lmax)[:, 0]
-            )
+            pairs = large_angle.TwoPoint(_power(mask)[:, 0])
             self._correlation = pairs.at(np.cos(np.radians(large_angle.ANGLES)))
             self._s_half = pairs.s_half() if design.asks("s_half") else np.empty(0)
             self._parity = pairs.parity(design.beam) if design.asks("parity") else np.empty(0)
@@ -105,15 +103,14 @@ class Survey:
 
     def drawn(self, sky: Gaussian, numbers: np.ndarray) -> Iterator[np.ndarray]:
         """As `given`, for these realizations. The user's functions get them in double precision."""
-        nside, lmax, size = self.design.nside, sky.cl.size - 1, self.design.batch
-        exact = any(each.function for each in self.design.statistics)
+        nside, size = self.design.nside, self.design.batch
+        single = not any(each.function for each in self.design.statistics)
+        in_unit = sky._replace(cl=sky.cl / self.unit**2)
         for start in range(0, numbers.size, size):
-            batch = numbers[start : start + size]
-            if exact:
-                maps = [fields.synthesize([[alm[None]]], nside, 1)[0] for alm in sky.alm(batch)]
-                yield (np.stack(maps) / self.unit).T
-            else:
-                yield batches.synthesize(_packed(sky.coefficients(batch), self.unit), nside, lmax)
+            alm = in_unit.alm(numbers[start : start + size])[:, None]
+            maps = np.empty((12 * nside**2, len(alm)), np.float32 if single else np.float64)
+            batches.synthesize(alm, nside, single=single, out=maps.T[:, None])
+            yield maps
 
     def measure(self, skies: Iterable[np.ndarray]) -> Measured:
         """Measure the batches of `given` or `drawn`."""
@@ -127,8 +124,7 @@ class Survey:
         with one_blas_thread():
             for batch in skies:
                 masked = self._masked(np.ascontiguousarray(self._cleaned(batch), np.float32))
-                alm = batches.analyze(masked, self.design.nside, self.design.lmax)
-                power = batches.power(alm, self.design.lmax)
+                power = _power(self._analyzed(masked, self.design.lmax))
                 total = 4 * np.pi * np.mean(masked**2, 0, dtype=np.float64)
                 parts.append(np.vstack([power, np.maximum(total - power.sum(0), 0)]).T)
         return np.concatenate(parts)
@@ -169,6 +165,10 @@ class Survey:
     def _masked(self, maps: np.ndarray) -> np.ndarray:
         return maps if self._whole else maps * self._weights[:, None]
 
+    def _analyzed(self, maps: np.ndarray, lmax: int) -> np.ndarray:
+        """Return the coefficients (sky, ell, m) of maps (pixel, sky), without iteration."""
+        return batches.analyze(maps.T[:, None], self.design.nside, lmax, single=True)[:, 0]
+
     def _measure(self, maps: np.ndarray) -> Measured:
         design, count = self.design, maps.shape[1]
         found = {s.name: self._call(s, maps) for s in design.statistics if s.function}
@@ -187,14 +187,14 @@ class Survey:
         design, found, reach = self.design, {}, 0
         if design.asks(*TWO_POINT, "alignment"):
             reach = design.lmax if design.asks(*TWO_POINT) else 3
-            alm = batches.analyze(self._masked(maps), design.nside, reach)
+            alm = self._analyzed(self._masked(maps), reach)
         if design.asks(*TWO_POINT):
-            found = self._two_point(batches.power(alm, reach) * self.unit**2)
+            found = self._two_point(_power(alm) * self.unit**2)
         if design.asks("alignment"):
             found["alignment"] = large_angle.alignment(alm)
         if design.asks("northern_variance"):
             if not self._whole or reach < large_angle.COARSE_LMAX:
-                alm = batches.analyze(maps, design.nside, large_angle.COARSE_LMAX)
+                alm = self._analyzed(maps, large_angle.COARSE_LMAX)
             found["northern_variance"] = self._northern.variance(alm) * self.unit**2
         return found
 
@@ -248,12 +248,10 @@ def _checked(name: str, values: np.ndarray) -> np.ndarray:
     return values
 
 
-def _packed(values: np.ndarray, unit: float) -> np.ndarray:
-    """Coefficients (sky, index) in the real basis, as `batches` takes them."""
-    factor = np.full(values.shape[1] // 2, np.sqrt(0.5) / unit)
-    factor[real.edges(values)[:-1] // 2] = 1 / unit
-    values *= np.repeat(factor, 2)
-    return values.astype(np.float32).view(np.complex64).T
+def _power(alm: np.ndarray) -> np.ndarray:
+    """Return A_ℓ² as (ell, sky), of coefficients (sky, ell, m)."""
+    degrees = np.arange(alm.shape[-1])
+    return tiles.power(alm, degrees, degrees).T
 
 
 def _low_multipoles(weights: np.ndarray, nside: int, terms: int) -> tuple[np.ndarray, np.ndarray]:

@@ -2,17 +2,17 @@
 
 A_ℓ² is C_ℓ times a χ² with 2ℓ + 1 degrees of freedom, and the direction is uniform and independent
 of it. Every random number has a fixed place in its stream, in order of ℓ. So a sky depends on its
-seed and its number alone: not on lmax, the chunks or its neighbours. Changing a constant here
-changes every simulated sky.
+seed and its number alone: not on lmax, the chunks or its neighbours. Changing a constant here,
+or in compiled/normals.c, changes every simulated sky.
 """
 
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from dasksparse.errors import DasksparseError
+from dasksparse.kernels.compiled import library
 from dasksparse.kernels.shrinkage.shrink import modes
 from dasksparse.kernels.transforms import real
 from dasksparse.kernels.transforms.tiles import zeros
@@ -23,7 +23,6 @@ NORMS, DIRECTIONS, PIXELS = range(3)
 _NORM_GROUP = 16
 # The distance between two realizations in a stream of words: that of NumPy's `jumped`.
 _JUMP = 0x9E3779B97F4A7C15F39CC0605CEDC835
-_HALF_ANGLE_BITS = 12
 # Numbers to work on at a time, so that they stay in cache.
 _RUN = 2**17
 # What `_sample` gave with the NumPy that defined the skies.
@@ -102,11 +101,9 @@ class Words:
 
 def normal_pairs(words: np.ndarray) -> np.ndarray:
     """Return two independent normal deviates of variance ½ for each word of a flat array."""
-    pairs = np.empty(words.size, np.complex128)
-    for start in range(0, words.size, _RUN):
-        run = slice(start, start + _RUN)
-        np.multiply(_phases(words[run]), np.sqrt(_squares(words[run])), out=pairs[run])
-    return pairs.view(np.float64)
+    words, pairs = np.ascontiguousarray(words, np.uint64), np.empty(2 * words.size)
+    library.load().normal_pairs(words.ctypes.data, words.size, pairs.ctypes.data)
+    return pairs
 
 
 class Directions:
@@ -131,54 +128,18 @@ class Directions:
         stop = first + norms.shape[1]
         if not norms.any():
             return zeros((*norms.shape, stop))
-        alm, height = np.zeros((*norms.shape, stop), np.complex128), min(max(_RUN // stop, 1), 64)
-        alive = np.flatnonzero(norms.any(0))
-        for start in range(0, alive.size, height):
-            rows = alive[start : start + height]
-            ell = first + rows
-            words = self._words(realizations, int(ell[0]), int(ell[-1]) + 1)
-            places = (ell * (ell + 1) - ell[0] * (ell[0] + 1)) // 2
-            words = sliding_window_view(words, ell[-1] + 1, -1)[:, places]
-            alm[:, rows, : ell[-1] + 1] = _degrees(words, ell, norms[:, rows])
+        alm, height = np.zeros((*norms.shape, stop), np.complex128), max(_RUN // stop, 1)
+        norms = np.ascontiguousarray(norms, np.float64)
+        for start in range(0, stop - first, height):
+            if (alive := start + np.flatnonzero(norms[:, start : start + height].any(0))).size:
+                rows = slice(int(alive[0]), int(alive[-1]) + 1)
+                words = self._words(realizations, first + rows.start, first + rows.stop)
+                _write_degrees(words, first + rows.start, norms[:, rows], alm[:, rows])
         return alm
 
 
-def _degrees(words: np.ndarray, ell: np.ndarray, norms: np.ndarray) -> np.ndarray:
-    """`normals` as coefficients (…, ell, m) with these norms. Words with m > ℓ are ignored."""
-    alm, squares = _phases(words), _squares(words)
-    lowest = np.sqrt(squares[..., 0]) * alm[..., 0].real
-    squares[..., 0] = lowest**2
-    # Each sum stops at m = ℓ, so that its rounding does not depend on the other degrees here.
-    starts = np.arange(ell.size) * squares.shape[-1]
-    edges = np.column_stack([starts, starts + ell + 1]).ravel()[:-1]
-    factor = norms / np.sqrt(np.add.reduceat(squares.reshape(len(norms), -1), edges, -1)[:, ::2])
-    sizes = np.sqrt(squares, out=squares)
-    sizes *= np.sqrt(0.5) * factor[..., None]
-    alm *= sizes
-    alm[..., 0] = lowest * factor
-    np.copyto(alm[..., ell[0] :], 0, where=np.arange(ell[0], ell[-1] + 1) > ell[:, None])
-    alm[norms == 0] = 0  # −0.0 would compress worse.
-    return alm
-
-
-def _squares(words: np.ndarray) -> np.ndarray:
-    """The squared size of a complex normal deviate (Box–Muller), from a word's top 40 bits."""
-    uniform = (words >> 2 * _HALF_ANGLE_BITS).view(np.int64) + 0.5
-    uniform *= 2.0 ** (2 * _HALF_ANGLE_BITS - 64)
-    return np.negative(np.log(uniform, out=uniform), out=uniform)
-
-
-def _phases(words: np.ndarray) -> np.ndarray:
-    """Its e^{iφ}, from the other 24."""
-    (coarse, fine), signed, mask = _angles(), words.view(np.int64), (1 << _HALF_ANGLE_BITS) - 1
-    phases = coarse.take((signed >> _HALF_ANGLE_BITS) & mask, mode="clip")
-    phases *= fine.take(signed & mask, mode="clip")
-    return phases
-
-
-@cache
-def _angles() -> tuple[np.ndarray, np.ndarray]:
-    """Two tables of e^{iφ} whose products are 2²⁴ evenly spaced angles, none on an axis."""
-    count = 1 << _HALF_ANGLE_BITS
-    turns = np.arange(count) / count
-    return np.exp(2j * np.pi * turns), np.exp(2j * np.pi * (turns + 0.5 / count) / count)
+def _write_degrees(words: np.ndarray, first: int, norms: np.ndarray, out: np.ndarray) -> None:
+    """Fill in (realization, ell, m) from degree `first` on: `normals`, scaled to these norms."""
+    arrays = (words, norms, out)
+    addresses, strides = [a.ctypes.data for a in arrays], np.array([a.strides[0] for a in arrays])
+    library.load().random_degrees(*addresses, strides.ctypes.data, first, *out.shape)

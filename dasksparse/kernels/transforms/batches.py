@@ -1,215 +1,190 @@
-"""Transforms of many small skies at once, in single precision.
+"""Transforms of a batch of skies, by our compiled kernel or by ducc0, whichever is quicker.
 
-The skies lie along the last axis: RING pixels (pixel, sky) and coefficients (index, sky), with
-a_ℓm at index ℓ(ℓ + 1)/2 + m. The sum over ℓ is then a matrix product with a table of Y_ℓm(θ, 0),
-and one FFT serves a ring of every sky. That is several times quicker than a transform for each,
-but the table grows as nside³, so larger skies go through `fields` one by one.
-
-A ring and its mirror image share the table: the terms with even ℓ − m are the same on both, and
-those with odd ℓ − m change sign. So ring spectra are (m, parity, northern ring, sky).
+Maps are (sky, comp, pixel) in RING ordering, and coefficients (sky, comp, ell, m). `spin` is that
+of a field with two components. `single` allows single precision inside the compiled kernel. The
+results are arrays of doubles either way.
 """
 
-import threading
+from collections.abc import Callable
 from functools import lru_cache
-from typing import NamedTuple
 
-import ducc0
 import numpy as np
 
-from dasksparse.kernels.transforms import fields, healpix
+from dasksparse.kernels.transforms import fields, healpix, lanes, sht, tiles
+from dasksparse.kernels.transforms.lanes import Blocks
 from dasksparse.kernels.transforms.quadrature import Stopping
+from dasksparse.kernels.transforms.sht import Geometry
 
-_MAX_TABLE_BYTES = 300_000_000
-_ORDERS_AT_ONCE = 16
-_RINGS_AT_ONCE = 8
-# Near the poles the high orders are smaller than this, which single precision cannot see.
-_NEGLIGIBLE = 1e-9
-
-_table_lock = threading.Lock()
-
-
-class _Orders(NamedTuple):
-    """The table for some orders, on the rings where they matter."""
-
-    m: slice
-    rings: slice
-    harmonics: np.ndarray  # (m, parity, degree, ring)
-    places: np.ndarray  # (m, parity, degree): each index or, past lmax, one beyond the last
+# The kernel has no test for convergence, which would end a longer iteration early.
+_MOST_ITERATIONS = 10
+# Outside these sums of squares, in double and in single precision, a sky is searched for blanks and
+# rescaled. UNSEEN is above both.
+_SAFE_SQUARES = {False: (1e-200, 1e55), True: (1e-18, 1e36)}
+_SAFE_VALUES = 1e-8, 1e14
+# A mean of this many standard deviations is taken out of a map before it is rounded to single.
+_LARGE_MEAN = 2
+_SAMPLED_PIXELS = 199
 
 
-class _Band(NamedTuple):
-    """Northern rings of one length, and the pixels of those and of their mirror images."""
-
-    rings: slice
-    length: int
-    north: slice
-    south: slice
-    phases: np.ndarray  # e^{imφ₀} as (m, 1, ring, 1), for the orders that matter here
+def length(single: bool) -> int:
+    """Return the skies that fill the widest vector registers. It is the same on every processor."""
+    return 16 if single else 8
 
 
-def _coefficient_count(lmax: int) -> int:
-    return (lmax + 1) * (lmax + 2) // 2
+def gains(geometry: Geometry, skies: int, single: bool, iterations: int = 0) -> bool:
+    """Return whether the compiled kernel is quicker than ducc0 for so many skies, with its set-up.
+
+    The limits are from `benchmarks/transforms.py choice`. They depend on the shape alone, so that a
+    job has the same digits on any number of cores.
+    """
+    largest_nside, largest_lmax = (512, 1024) if single else (256, 767)
+    fewest = 4 if geometry.nside <= 32 else 8 if geometry.nside <= 128 else length(single)
+    fits = geometry.nside <= largest_nside and geometry.spin <= geometry.lmax <= largest_lmax
+    return fits and skies >= fewest and iterations <= _MOST_ITERATIONS
 
 
-def table_bytes(nside: int, lmax: int) -> int:
-    """The memory that a process keeps for these transforms. It is 0 if they use no table."""
-    size = 4 * 2 * nside * _coefficient_count(lmax)
-    return size if size <= _MAX_TABLE_BYTES else 0
+def workspace_bytes(geometry: Geometry, iterations: int = 0) -> int:
+    """Return the most that a thread of the compiled kernel holds, besides its input and output."""
+    size = geometry.lmax + 1
+    coefficients, lines = (3 if iterations else 1) * size * (size + 1) // 2, 64 * size
+    return 128 * (geometry.components * (coefficients + lines) + 10 * geometry.nside + 8 * size)
 
 
-def from_squares(alm: np.ndarray) -> np.ndarray:
-    """(sky, ell, m) as (index, sky)."""
-    return alm[(slice(None), *np.tril_indices(alm.shape[-1]))].T
+def synthesize(
+    alm: np.ndarray,
+    nside: int,
+    *,
+    spin: int = 2,
+    single: bool = False,
+    threads: int = 1,
+    out: np.ndarray | None = None,
+) -> np.ndarray:
+    """Return the maps of the coefficients. `out` may hold floats, and have any strides."""
+    geometry = Geometry(nside, alm.shape[-1] - 1, sht.spin_of(alm.shape[1], spin))
+    return synthesize_blocks([alm], geometry, single, threads, None if out is None else [out])[0]
 
 
-def power(alm: np.ndarray, lmax: int) -> np.ndarray:
-    """A_ℓ² as (ell, sky), in double precision."""
-    ell = np.arange(lmax + 1)
-    starts = ell * (ell + 1) // 2
-    squares = alm.real**2 + alm.imag**2
-    return 2 * np.add.reduceat(squares, starts, dtype=np.float64) - squares[starts]
+def analyze(
+    maps: np.ndarray,
+    nside: int,
+    lmax: int,
+    *,
+    iterations: int = 0,
+    spin: int = 2,
+    single: bool = False,
+    threads: int = 1,
+) -> np.ndarray:
+    """Return the coefficients of `healpy.map2alm`. Without iterations they are (4π/npix)·Sᵀ·map."""
+    geometry = Geometry(nside, lmax, sht.spin_of(maps.shape[1], spin))
+    return analyze_blocks([maps], geometry, single, threads, iterations)[0]
 
 
-def synthesize(alm: np.ndarray, nside: int, lmax: int) -> np.ndarray:
-    """The maps of the coefficients."""
-    maps = np.empty((12 * nside**2, alm.shape[1]), np.float32)
-    if not table_bytes(nside, lmax):
-        square = np.zeros((1, lmax + 1, lmax + 1), np.complex128)
-        for sky in range(alm.shape[1]):
-            square[0][np.tril_indices(lmax + 1)] = alm[:, sky]
-            maps[:, sky] = fields.synthesize([[square]], nside, 1)[0]
-        return maps
-    table, bands = _plan(nside, lmax)
-    alm = np.ascontiguousarray(alm, np.complex64).view(np.float32)
-    spectra = np.empty((lmax + 1, 2, 2 * nside, alm.shape[1]), np.float32)
-    for orders in table:
-        terms = alm.take(orders.places, 0, mode="clip")
-        np.matmul(orders.harmonics.mT, terms, out=spectra[orders.m, :, orders.rings])
-    for band in bands:
-        _write_band(spectra.view(np.complex64), band, maps)
+def synthesize_blocks(
+    alm: Blocks, geometry: Geometry, single: bool, threads: int, out: Blocks | None = None
+) -> Blocks:
+    """As `synthesize`, for one batch that lies in several blocks."""
+    if not gains(geometry, sum(map(len, alm)), single):
+        made = [synthesize_each(block, geometry, threads) for block in alm]
+        for target, block in zip(out or (), made, strict=False):
+            target[...] = block
+        return out or made
+    maps = out or [np.empty((*block.shape[:2], 12 * geometry.nside**2)) for block in alm]
+
+    def transform(blocks: Blocks) -> np.ndarray:
+        return lanes.synthesize(blocks, maps, geometry, single, threads)
+
+    monopoles = np.concatenate([block[:, 0, 0, 0].real for block in alm])
+    if not _are_safe(transform(alm), single) or not np.isfinite(monopoles).all():
+        _redo_rescaled(transform, [tiles.finite(np.tril(block)) for block in alm], maps)
     return maps
 
 
-def analyze(maps: np.ndarray, nside: int, lmax: int) -> np.ndarray:
-    """(4π/npix) Σ_p f_p Y*_ℓm(x_p), which is `healpy.map2alm` without iteration."""
-    count, skies = _coefficient_count(lmax), maps.shape[1]
-    if not table_bytes(nside, lmax):
-        each = (fields.analyze([sky[None]], nside, lmax, Stopping(0), 1)[0] for sky in maps.T)
-        return np.concatenate([from_squares(alm).astype(np.complex64) for alm in each], 1)
-    table, bands = _plan(nside, lmax)
-    spectra = np.empty((lmax + 1, 2, 2 * nside, skies), np.complex64)
-    for band in bands:
-        _read_band(maps, band, spectra)
-    alm = np.empty((count + 1, 2 * skies), np.float32)
-    for orders in table:
-        alm[orders.places] = orders.harmonics @ spectra.view(np.float32)[orders.m, :, orders.rings]
-    alm[:count] *= np.float32(np.pi / (3 * nside**2))
-    return alm[:count].view(np.complex64)
+def analyze_blocks(
+    maps: Blocks,
+    geometry: Geometry,
+    single: bool,
+    threads: int,
+    iterations: int,
+    fill: bool = False,
+) -> Blocks:
+    """As `analyze`, for one batch that lies in several blocks. With `fill`, blanks count as 0."""
+    if not gains(geometry, sum(map(len, maps)), single, iterations):
+        return [_analyze_each(block, geometry, iterations, threads, fill) for block in maps]
+    maps = [_filled(block) for block in maps] if fill else maps
+    size = geometry.lmax + 1
+    alm = [np.empty((*block.shape[:2], size, size), np.complex128) for block in maps]
+
+    def transform(blocks: Blocks) -> np.ndarray:
+        means = np.concatenate([_large_means(block, single) for block in blocks])
+        squares = lanes.analyze(blocks, means, alm, geometry, iterations, single, threads)
+        if means.any():
+            for sky, mean in zip((sky for block in alm for sky in block), means, strict=True):
+                sky += mean * _analysis_of_ones(geometry, iterations)
+        return squares
+
+    if not _are_safe(transform(maps), single):
+        for sky in (sky for block in maps if healpix.count_blanks(block) for sky in block):
+            fields.refuse_blanks(healpix.count_blank_places(sky), sky.shape[-1])
+        _redo_rescaled(transform, maps, alm)
+    return alm
 
 
-def _rings_of(maps: np.ndarray, band: _Band) -> tuple[np.ndarray, np.ndarray]:
-    """Views (pixel, ring, sky) of the band and of its mirror image."""
-    north, south = (
-        maps[cells].reshape(-1, band.length, maps.shape[1]).swapaxes(0, 1)
-        for cells in (band.north, band.south)
+def synthesize_each(alm: np.ndarray, geometry: Geometry, threads: int) -> np.ndarray:
+    """As `synthesize`, by ducc0."""
+    nside, lmax, spin = geometry
+    if lmax <= sht.RESAMPLE_SYNTHESIS:
+        rings = healpix.rings(nside).paired()
+        return tiles.finite(sht.squares_to_pixels(alm, rings, threads, spin))
+    return _stacked([fields.synthesize([[sky]], nside, threads, spin) for sky in alm])
+
+
+def _analyze_each(
+    maps: np.ndarray, geometry: Geometry, iterations: int, threads: int, fill: bool
+) -> np.ndarray:
+    (nside, lmax, spin), stopping = geometry, Stopping(iterations)
+    each = (
+        fields.analyze([sky], nside, lmax, stopping, threads, fill=fill, spin=spin) for sky in maps
     )
-    return north, south[:, ::-1]
+    return _stacked([alm for alm, _ in each])
 
 
-def _write_band(spectra: np.ndarray, band: _Band, maps: np.ndarray) -> None:
-    folded = _folded(spectra[: len(band.phases), :, band.rings] * band.phases, band.length)
-    parts = ducc0.fft.c2r(folded, (0,), band.length, forward=False, allow_overwriting_input=True)
-    north, south = _rings_of(maps, band)
-    np.subtract(parts[:, 0], parts[:, 1], out=south)
-    np.add(parts[:, 0], parts[:, 1], out=north)
+def _stacked(skies: list[np.ndarray]) -> np.ndarray:
+    return np.stack(skies) if len(skies) > 1 else skies[0][None]
 
 
-def _read_band(maps: np.ndarray, band: _Band, spectra: np.ndarray) -> None:
-    north, south = _rings_of(maps, band)
-    parts = np.empty((band.length, 2, *north.shape[1:]), np.float32)
-    np.add(north, south, out=parts[:, 0])
-    np.subtract(north, south, out=parts[:, 1])
-    if band.north == band.south:  # The equator is its own mirror image.
-        parts /= 2
-    unfolded = _unfolded(ducc0.fft.r2c(parts, (0,)), len(band.phases))
-    np.multiply(unfolded, band.phases.conj(), out=spectra[: len(unfolded), :, band.rings])
+def _filled(maps: np.ndarray) -> np.ndarray:
+    return np.where(healpix.is_blank(maps), 0, maps) if healpix.count_blanks(maps) else maps
 
 
-def _folded(orders: np.ndarray, length: int) -> np.ndarray:
-    """The frequencies 0…length/2 of a ring, on which order m looks like ±m modulo its length."""
-    half = length // 2
-    if len(orders) == half + 1:
-        orders[half] *= 2
-        return orders
-    folded = np.zeros((half + 1, *orders.shape[1:]), orders.dtype)
-    for start in range(0, len(orders), length):
-        rising = orders[start : start + half + 1]
-        falling = orders[start + half : start + length + 1]
-        folded[: len(rising)] += rising
-        folded[::-1][: len(falling)] += falling.conj()
-    return folded
+def _are_safe(squares: np.ndarray, single: bool) -> bool:
+    low, high = _SAFE_SQUARES[single]
+    return bool(((low < squares) & (squares < high)).all())
 
 
-def _unfolded(frequencies: np.ndarray, count: int) -> np.ndarray:
-    """The first `count` orders of a ring, from its frequencies."""
-    if count <= len(frequencies):
-        return frequencies[:count]
-    period = np.concatenate([frequencies, frequencies[-2:0:-1].conj()])
-    return period.take(np.arange(count), 0, mode="wrap")
+def _redo_rescaled(transform: Callable[[Blocks], object], given: Blocks, made: Blocks) -> None:
+    """Transform again if a sky is very large or small, in a power of two near its largest value."""
+    units = []
+    for block in given:
+        largest = np.abs(block).max(tuple(range(1, block.ndim))).astype(np.float64)
+        is_safe = (_SAFE_VALUES[0] < largest) & (largest < _SAFE_VALUES[1])
+        units.append(np.where(is_safe, 1, np.ldexp(1.0, np.frexp(largest)[1])))
+    if all((each == 1).all() for each in units):  # Some skies are zero, or constant.
+        return
+    transform([(block.T / unit).T for block, unit in zip(given, units, strict=True)])
+    for block, unit in zip(made, units, strict=True):
+        np.multiply(block.T, unit, out=block.T)
 
 
-def _plan(nside: int, lmax: int) -> tuple[list[_Orders], list[_Band]]:
-    with _table_lock:  # Or each thread would make its own.
-        return _cached_plan(nside, lmax)
+def _large_means(maps: np.ndarray, single: bool) -> np.ndarray:
+    """Return about the mean of each scalar map where it would cost digits, and elsewhere 0."""
+    if not single or maps.shape[1] > 1:
+        return np.zeros(len(maps))
+    sample = maps[:, 0, :: maps.shape[-1] // _SAMPLED_PIXELS + 1].astype(np.float64)
+    with np.errstate(all="ignore"):  # Blanks are refused later.
+        means = sample.mean(1)
+        return np.where(abs(means) > _LARGE_MEAN * sample.std(1), means, 0)
 
 
-@lru_cache(maxsize=4)
-def _cached_plan(nside: int, lmax: int) -> tuple[list[_Orders], list[_Band]]:
-    rings = healpix.rings(nside)
-    belt = [*range(nside - 1, 2 * nside - 1, _RINGS_AT_ONCE), 2 * nside - 1, 2 * nside]
-    tops = np.array([*range(nside - 1), *belt])
-    table = [
-        _orders(np.arange(lmax + 1)[start : start + _ORDERS_AT_ONCE], lmax, rings.theta, tops)
-        for start in range(0, lmax + 1, _ORDERS_AT_ONCE)
-    ]
-    bands = []
-    for top, stop in zip(tops[:-1].tolist(), tops[1:].tolist(), strict=True):
-        m = np.arange(max(orders.m.stop for orders in table if orders.rings.start <= top))
-        phases = np.exp(1j * np.outer(m, rings.phi0[top:stop])).astype(np.complex64)
-        first, end, npix = rings.edges[[top, stop, -1]].tolist()
-        cells = slice(first, end), slice(npix - end, npix - first)
-        bands.append(
-            _Band(slice(top, stop), int(rings.nphi[top]), *cells, phases[:, None, :, None])
-        )
-    return table, bands
-
-
-def _orders(m: np.ndarray, lmax: int, theta: np.ndarray, tops: np.ndarray) -> _Orders:
-    """The table for these orders. It starts at one of `tops`, the first rings of the bands."""
-    steps = np.arange(2 * ((lmax - m[0]) // 2 + 1))
-    ell = m[:, None] + steps
-    harmonics = _harmonics(m, steps.size, theta[: tops[-1]])
-    harmonics[(np.abs(harmonics) < _NEGLIGIBLE) | (ell > lmax)[..., None]] = 0
-    first = int(tops[tops <= np.argmax(harmonics.any((0, 1)))][-1])
-    index = np.where(ell > lmax, _coefficient_count(lmax), ell * (ell + 1) // 2 + m[:, None])
-
-    def by_parity(values: np.ndarray) -> np.ndarray:
-        return np.stack([values[:, 0::2], values[:, 1::2]], 1)
-
-    table = by_parity(harmonics[..., first:].astype(np.float32))
-    return _Orders(slice(m[0], m[-1] + 1), slice(first, None), table, by_parity(index))
-
-
-def _harmonics(m: np.ndarray, count: int, theta: np.ndarray) -> np.ndarray:
-    """Y_ℓm(θ, 0) for `count` degrees from ℓ = m up, as (m, degree, ring), by recurrence in ℓ."""
-    k = np.arange(1, m[-1] + 1)
-    start = np.cumprod(np.append((4 * np.pi) ** -0.5, -np.sqrt(1 + 0.5 / k)))[m]
-    m, cosine = m[:, None], np.cos(theta)
-    values = np.zeros((len(m), count + 1, theta.size))  # The first row is ℓ = m − 1.
-    values[:, 1] = start[:, None] * np.sin(theta) ** m
-    before = np.zeros(m.shape)
-    for step in range(1, count):
-        ratio = np.sqrt(((m + step) ** 2 - m**2) / (4 * (m + step) ** 2 - 1))
-        values[:, step + 1] = (cosine * values[:, step] - before * values[:, step - 1]) / ratio
-        before = ratio
-    return values[:, 1:]
+@lru_cache(maxsize=2)
+def _analysis_of_ones(geometry: Geometry, iterations: int) -> np.ndarray:
+    return _analyze_each(np.ones((1, 1, 12 * geometry.nside**2)), geometry, iterations, 1, False)[0]

@@ -12,36 +12,28 @@ Blocks hold one field: their leading axes have length 1, but for the 2 of a pair
 
 import itertools
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
 from dasksparse.kernels.transforms import fields, healpix, quadrature, sht
 from dasksparse.kernels.transforms.quadrature import Stopping
-from dasksparse.kernels.transforms.sht import Orders
+from dasksparse.kernels.transforms.sht import Geometry, Orders
 
 
 class Parcel(Protocol):
     def read(self, index: int, dtype: Any) -> np.ndarray: ...
 
 
-class Geometry(NamedTuple):
-    nside: int
-    lmax: int
-    spin: int
+def highest_order(geometry: Geometry, band: slice) -> int:
+    """Return the highest order that matters on these rings: Y_ℓm dies off fast past m = ℓ sin θ."""
+    sine = np.sin(healpix.rings(geometry.nside).theta[band]).max()
+    return min(geometry.lmax, int(geometry.lmax * (sine + 0.02)) + 128)
 
-    @property
-    def components(self) -> int:
-        return 2 if self.spin else 1
 
-    def reach(self, band: slice) -> int:
-        """The highest order that matters on these rings: Y_ℓm dies off fast past m = ℓ sin θ."""
-        sine = np.sin(healpix.rings(self.nside).theta[band]).max()
-        return min(self.lmax, int(self.lmax * (sine + 0.02)) + 128)
-
-    def band_of(self, cells: slice) -> slice:
-        """The rings that hold these RING pixels."""
-        return healpix.rings(self.nside).holding(cells)
+def band_of(geometry: Geometry, cells: slice) -> slice:
+    """Return the rings that hold these RING pixels."""
+    return healpix.rings(geometry.nside).holding(cells)
 
 
 def spans(chunks: Sequence[int]) -> list[slice]:
@@ -50,10 +42,10 @@ def spans(chunks: Sequence[int]) -> list[slice]:
 
 def analyze_band(chunk: np.ndarray, cells: slice, geometry: Geometry) -> list[np.ndarray]:
     """A chunk's share of the ring spectra, for each block of orders, and last its blank count."""
-    band, rings = geometry.band_of(cells), healpix.rings(geometry.nside)
+    band, rings = band_of(geometry, cells), healpix.rings(geometry.nside)
     margins = cells.start - rings.edges[band.start], rings.edges[band.stop] - cells.stop
     pixels = np.pad(chunk.reshape(geometry.components, -1), [(0, 0), margins])
-    leg, blanks = fields.band_to_leg(pixels, rings.take(band), geometry.reach(band), 1)
+    leg, blanks = fields.band_to_leg(pixels, rings.take(band), highest_order(geometry, band), 1)
     blanks = blanks and healpix.count_blank_places(pixels)
     return [*(leg[:, :, each.m] for each in sht.order_blocks(geometry.lmax)), np.array([blanks])]
 
@@ -138,16 +130,18 @@ def synthesize_orders(
     leg = fields.orders_to_leg([column], healpix.rings(geometry.nside).theta, orders, 1)
     if not leg[:, leg.shape[1] // 2].any() and not leg.any():
         leg = leg[:, :, :0]
-    return [leg[:, band, : max(geometry.reach(band) + 1 - orders.start, 0)] for band in bands]
+    return [
+        leg[:, band, : max(highest_order(geometry, band) + 1 - orders.start, 0)] for band in bands
+    ]
 
 
 def map_chunk(
     blocks: Sequence[Parcel], number: int, cells: slice, geometry: Geometry, lead: tuple
 ) -> np.ndarray:
     """One chunk of a RING map from the parcels of `synthesize_orders`."""
-    band = geometry.band_of(cells)
+    band = band_of(geometry, cells)
     shape = (geometry.components, band.stop - band.start)
-    leg = np.zeros((*shape, geometry.reach(band) + 1), np.complex128)
+    leg = np.zeros((*shape, highest_order(geometry, band) + 1), np.complex128)
     for parcel, orders in zip(blocks, sht.order_blocks(geometry.lmax), strict=True):
         piece = parcel.read(number, np.complex128).reshape(*shape, -1)
         leg[:, :, orders.start : orders.start + piece.shape[2]] = piece

@@ -25,7 +25,7 @@ MAX_SPIN = 3
 # An update this small, relative to the coefficients, is rounding.
 _NEGLIGIBLE = 1e-15
 # These orders converge slowly. Past them ‖E‖ is at most about 1/(16·nside).
-_SLOW_ORDERS = 64
+SLOW_ORDERS = 64
 # There an update that would be smaller than this is skipped.
 _SETTLED = 1e-12
 # A residual with only this share of its power on the pixels is rounding, which no step removes.
@@ -182,7 +182,7 @@ def refine(
     settled = 0 if stopping.tol else 16 * nside * _SETTLED
     if orders.start:
         stopping = stopping._replace(tol=stopping.tol or settled)
-    low = orders._replace(start=0, stop=_SLOW_ORDERS)
+    low = orders._replace(start=0, stop=SLOW_ORDERS)
     floor = settled**2 * _squared_norm(block[:, low.stop :]) if not orders.start else 0
 
     def error(step: np.ndarray) -> np.ndarray:

@@ -24,6 +24,18 @@ RESAMPLE_SYNTHESIS, _RESAMPLE_ADJOINT = 500, 1500
 _CACHED_VALUES = 2**17
 
 
+class Geometry(NamedTuple):
+    """What a transform is between. `spin` is 0 for a scalar field."""
+
+    nside: int
+    lmax: int
+    spin: int
+
+    @property
+    def components(self) -> int:
+        return 2 if self.spin else 1
+
+
 class Orders(NamedTuple):
     """The orders start ≤ m < stop. Their block holds the degrees start ≤ ℓ ≤ lmax."""
 
@@ -65,7 +77,7 @@ def order_blocks(lmax: int, spin: int = 2) -> list[Orders]:
     return [Orders(start, min(start + ORDERS_PER_BLOCK, lmax + 1), lmax, spin) for start in starts]
 
 
-def reach(lmax: int, theta: np.ndarray) -> np.ndarray:
+def reach(lmax: int | np.ndarray, theta: np.ndarray) -> np.ndarray:
     """The highest order above 1e-14 on each ring. Past m = ℓ sin θ, Y_ℓm falls as Airy's Ai."""
     turn = lmax * np.sin(theta)
     return np.minimum(turn + 10 * np.cbrt(turn * np.cos(theta) ** 2) + 8, lmax).astype(np.int64)

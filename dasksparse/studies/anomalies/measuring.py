@@ -21,6 +21,7 @@ from dasksparse.kernels.anomalies import discs, large_angle
 from dasksparse.kernels.anomalies.measurement import DIPOLE, TWO_POINT, Design, Measured, Survey
 from dasksparse.kernels.random_fields.draws import Gaussian
 from dasksparse.kernels.transforms import batches, healpix
+from dasksparse.kernels.transforms.sht import Geometry
 from dasksparse.runtime.budget import Budget
 from dasksparse.studies import ensembles, extension
 from dasksparse.studies.anomalies import power
@@ -195,12 +196,14 @@ def _block_size(design: Design, count: int) -> int:
 
 
 def _check_memory(design: Design, count: int) -> None:
-    """A task holds a batch in several forms. The tables and the first discs are held once."""
+    """A task holds a batch in several forms. The matrices and the first discs are held once."""
     budget, npix = Budget.current(), 12 * design.nside**2
-    once = batches.table_bytes(design.nside, design.lmax) + 8 * (design.lmax + 1) ** 2 + 32 * npix
+    once = 8 * (design.lmax + 1) ** 2 + 32 * npix
     once += design.asks(DIPOLE) * 4 * discs.COUNT * min(count, REFERENCE_SKIES)
     what = f"An anomaly study at nside {design.nside} holds whole skies, so it"
-    budget.require(what, 28 * design.batch * npix + once / budget.slots)
+    workspace = batches.workspace_bytes(Geometry(design.nside, design.lmax, 0))
+    batch = design.batch * (28 * npix + 16 * (design.lmax + 1) ** 2) + workspace
+    budget.require(what, batch + once / budget.slots)
 
 
 def _discs_in(reference: _Found) -> list[xr.Variable]:

@@ -4,6 +4,7 @@ import threading
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from dasksparse.errors import DasksparseError, warn
 from dasksparse.graph.nodes import State
 from dasksparse.kernels.statistics import moments, witness
 from dasksparse.kernels.threads import one_blas_thread
+from dasksparse.runtime import precision
 from dasksparse.runtime.budget import Budget
 from dasksparse.studies.experiments.measuring import Measure, Values, as_first, users_code
 from dasksparse.studies.experiments.skies import Skies
@@ -71,6 +73,7 @@ class Experiment:
     measure: Measure
     values: Sequence[Value]
     budget: Budget
+    single: bool
     token: str
     takes_turns: bool  # whether only one thread of a process may run the user's code at a time
 
@@ -102,7 +105,8 @@ class Experiment:
     def _measured(self, span: slice, blocks: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
         first: Values = {value.name: value.sample for value in self.values}
         turn = _TURN if self.takes_turns else nullcontext()
-        with turn, users_code(lambda: self.skies.named(span), self.budget):
+        where = partial(self.skies.named, span)
+        with turn, precision.on_this_thread(self.single), users_code(where, self.budget):
             return as_first(self.measure(self.skies.batch(span, *blocks)), first)
 
 

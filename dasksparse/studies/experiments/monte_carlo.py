@@ -9,6 +9,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from dasksparse.errors import DasksparseError, brief, warn
+from dasksparse.graph import groups
 from dasksparse.graph.blocks import per_batch, with_loose_recipe
 from dasksparse.graph.chunking import digest as values_digest
 from dasksparse.graph.folds import Reduction, fold
@@ -16,6 +17,7 @@ from dasksparse.graph.recipes import digest, token_of
 from dasksparse.graph.steps import Cuts, Role, power_of_two
 from dasksparse.kernels.statistics import witness
 from dasksparse.model import chunk_shape
+from dasksparse.runtime import precision
 from dasksparse.runtime.budget import Budget
 from dasksparse.runtime.worker_checks import check_can_be_sent
 from dasksparse.studies import extension
@@ -33,7 +35,7 @@ from dasksparse.studies.experiments.skies import (
 
 KIND = "experiment"
 # A batch holds about 25 MB, which the allocator reuses, and is a small share of the ensemble.
-_BATCH_BYTES, _LONGEST_BATCH, _FEWEST_BATCHES = 2**25 - 1, 256, 32
+_BATCH_BYTES, _LONGEST_BATCH, _FEWEST_BATCHES, _FEWEST_GROUPS = 2**25 - 1, 256, 32, 8
 
 
 def monte_carlo(
@@ -126,7 +128,7 @@ def monte_carlo(
     dims = {dim for each in variables.values() for dim in each.dims}
     results.check_names([*variables, *(dims | set(coords))])
     attrs |= {"kind": KIND, "realizations": source.count, "dim": str(dim), "code": code}
-    return xr.Dataset(variables, coords, attrs)
+    return xr.Dataset(variables, coords, attrs | precision.as_attrs(precision.is_single()))
 
 
 def _values(
@@ -175,7 +177,10 @@ def _files_in_block(skies: Skies, arrays: Sequence[xr.Variable]) -> int:
 
 
 def _batch_length(sample: Batch, values: Sequence[Value], count: int, least: int) -> int:
-    """Return the skies in a batch. It depends on shapes alone, so every scheduler sums alike."""
+    """Return the skies in a batch. It depends on shapes alone, so every scheduler sums alike.
+
+    But maps come in enough to be transformed together only if the budget has room for that.
+    """
     sky = sum(each.nbytes for each in as_dataset(sample).values()) // SKIES
     sky = max(sky, *(8 * value.size for value in values))
     length = power_of_two(
@@ -184,7 +189,11 @@ def _batch_length(sample: Batch, values: Sequence[Value], count: int, least: int
     length = max(length, least)
     state = sum(value.state_bytes for value in values)
     what = "An experiment holds a batch of whole skies, and the sums of each value, so it"
-    Budget.current().require(what, 4 * length * sky + 10 * state, -(-count // length))
+    budget, together = Budget.current(), groups.skies_together(sample.sizes.get("cells", 0))
+    wants_more = length < together <= count // _FEWEST_GROUPS
+    if wants_more and budget.fits(6 * together * sky + 10 * state, -(-count // together)):
+        return together
+    budget.require(what, 4 * length * sky + 10 * state, -(-count // length))
     return length
 
 
@@ -199,7 +208,8 @@ def _states(
     seen = [] if observed is None else as_dataset(observed).values()
     rounded = [witness.of(each.values).astype(np.float32) for each in seen]
     labels = [each.values for each in skies.labels.variables.values()]
-    recipe = users, choices, rounded, done, labels
+    single = precision.is_single()
+    recipe = users, choices, rounded, done, labels, single
     token = token_of(recipe, skies.make, [each.observed for each in values])
     if look.uses_global_generator and Budget.current().slots > 1:
         warn(
@@ -207,7 +217,8 @@ def _states(
             "threads share. So each process runs one batch of it at a time. To use all cores, "
             "take workers of one thread, or np.random.default_rng([seed, number])."
         )
-    work = Experiment(skies, probe.measure, values, probe.budget, token, look.uses_global_generator)
+    takes_turns = look.uses_global_generator
+    work = Experiment(skies, probe.measure, values, probe.budget, single, token, takes_turns)
     check = partial(work.check_unchanged, look.witness[: len(values)])
     checked = per_batch("check", check, arrays, skies.dim, Cuts((0,), SKIES), role=Role.COSTLY)
     length = _batch_length(look.sample, values, skies.count, _files_in_block(skies, arrays))
@@ -265,6 +276,7 @@ def _to_extend(
             "The study to extend has other values or other realizations. Give the same measure, "
             "and skies that begin with the same labels and files."
         )
+    extension.check_precision(study)
     extension.check_code(study, code)
     first = {value.name: value.sample for value in values}
     extension.check_witness(study, lambda: probe.witness_of(done, first))

@@ -1,0 +1,1 @@
+"""The kernels that are written in C, and what builds and loads them."""
