@@ -18,7 +18,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from dasksparse import checks, quantities
+from dasksparse import checks, orderings, quantities
 from dasksparse.errors import DasksparseError, brief, warn
 
 MAX_NSIDE = 32_768
@@ -48,15 +48,7 @@ SCALARS = "scalars"
 CHUNK_BYTES = 2**23
 _MAX_TILE = 640
 _CELL_IDS = "dasksparse-cell-ids"
-# xarray merges coordinates and ignores attrs. A map made of both orderings has both of these.
-# They are zeros along `cells`, so that a map's mean has none.
-_CELL_MARKS = {"RING": "in_ring_order", "NESTED": "in_nested_order"}
-# Scalars of 1, for users to read. Maps stored by 0.1.0 have just these, and there they are int8.
-_SCALAR_MARKS = {"RING": "healpix_ring", "NESTED": "healpix_nested"}
-ORDERING_MARKS = (*_CELL_MARKS.values(), *_SCALAR_MARKS.values())
-_ORDERINGS = {"RING": "RING", "NEST": "NESTED", "NESTED": "NESTED"}
-# What programs call the dimension of pixels, in lower case and without punctuation.
-CELL_DIMS = ("cell", "cells", "cellids", "ncells", "pix", "pixel", "pixels", "ipix", "healpixindex")
+ORDERING_MARKS = (*orderings.CELL_MARKS.values(), *orderings.SCALAR_MARKS.values())
 
 
 def check_lmax(lmax: Any) -> int:
@@ -76,7 +68,7 @@ class Grid:
     ordering: str
 
     def __post_init__(self) -> None:
-        ordering = _ORDERINGS.get(str(self.ordering).strip().upper())
+        ordering = orderings.SPELLINGS.get(str(self.ordering).strip().upper())
         if ordering is None:
             raise DasksparseError(f"ordering must be RING or NESTED, not {brief(self.ordering)}.")
         object.__setattr__(self, "ordering", ordering)
@@ -120,8 +112,8 @@ class Grid:
         """The coordinates that keep this ordering from being mixed with the other."""
         _, zeros = _along_cells(self.npix, _cells_per_chunk(self.npix))
         return {
-            _SCALAR_MARKS[self.ordering]: xr.Variable((), np.uint8(1)),
-            _CELL_MARKS[self.ordering]: xr.Variable("cells", zeros.copy()),
+            orderings.SCALAR_MARKS[self.ordering]: xr.Variable((), np.uint8(1)),
+            orderings.CELL_MARKS[self.ordering]: xr.Variable("cells", zeros.copy()),
         }
 
 
@@ -149,20 +141,16 @@ def grid_of(sky: Any) -> Grid:
         )
     if sky.dtype.kind not in "fiub":
         raise DasksparseError(f"A map holds real numbers, not {sky.dtype}.")
-    marked = marked_ordering(sky)
+    marked = orderings.marked_ordering(sky)
     ids = sky.coords.variables["cell_ids"].attrs if "cell_ids" in sky.coords else {}
-    ids = ids or decoded_grid(sky.xindexes.get("cell_ids"))
+    ids = ids or orderings.decoded_grid(sky.xindexes.get("cell_ids"))
     ordering = ids.get("indexing_scheme", marked or sky.attrs.get("ordering"))
     if ordering is None:
         raise DasksparseError(
             "The map does not say whether it is RING or NESTED. Use as_map(map, ordering=...)."
         )
     nside = 2 ** int(ids["level"]) if "level" in ids else ids.get("nside", sky.attrs.get("nside"))
-    if (
-        nside is None
-        and cell_mark(sky) is None
-        and any("grid_mapping_name" in coord.attrs for coord in sky.coords.variables.values())
-    ):
+    if nside is None and orderings.cell_mark(sky) is None and orderings.has_grid_mapping(sky):
         raise DasksparseError("The map's grid is in another program's terms. Use as_map(map).")
     if nside is not None and 12 * nside**2 != sky.sizes["cells"]:
         raise DasksparseError(
@@ -172,78 +160,11 @@ def grid_of(sky: Any) -> Grid:
     return Grid.from_npix(sky.sizes["cells"], ordering)
 
 
-def cell_mark(sky: xr.DataArray) -> str | None:
-    """The name of the mark that we put beside `cell_ids`, if the map has just one."""
-    names = [name for name in _CELL_MARKS.values() if name in sky.coords]
-    return names[0] if len(names) == 1 else None
-
-
-def marked_ordering(sky: xr.DataArray) -> str | None:
-    """Return the ordering that the map's coordinates tell of, and refuse a mixture of two."""
-    _check_one_cell_dim(sky)
-    coords = sky.coords.variables
-    # What `isel(cells=0)` leaves of a mark says nothing of the other pixels.
-    found = {key for key, name in _CELL_MARKS.items() if name in coords and coords[name].ndim}
-    scalars = {key: coords[name] for key, name in _SCALAR_MARKS.items() if name in coords}
-    found |= {key for key, mark in scalars.items() if mark.dtype != np.uint8}
-    found |= _stated_orderings(sky)
-    # The attr may have come with a mere number, which leaves its scalar mark too.
-    attr = _ORDERINGS.get(str(sky.attrs.get("ordering")).upper())
-    if len(found) > 1 or (cell_mark(sky) and found and attr not in (None, *found, *scalars)):
-        raise DasksparseError(
-            "This mixes RING and NESTED maps, whose pixels do not match. Bring them to one "
-            "ordering with reorder, or with synthesize(alm, like=...), before you combine them. "
-            "If one is just a number, such as a mean, use float() of it."
-        )
-    ordering = next(iter(found), None)
-    if ordering and len(scalars) == 1 and "nside" in sky.attrs and "ordering" not in sky.attrs:
-        warn(
-            f"This {ordering} map has lost its attr `ordering`, as when xarray combines it with an "
-            "array that states another. If that mixes RING and NESTED pixels, use as_map and "
-            f"reorder first. If not, assign_attrs(ordering={ordering!r}) ends this warning."
-        )
-    return ordering
-
-
-def _stated_orderings(sky: xr.DataArray) -> set[str]:
-    """Return the orderings that the map's coordinates state in the terms of CF, ICON or xdggs."""
-    holders = [decoded_grid(index) for index in sky.xindexes.values()]
-    for coord in sky.coords.variables.values():
-        if coord.ndim or "grid_mapping_name" in coord.attrs:
-            holders.append(coord.attrs)
-    stated = (
-        str(attrs.get("indexing_scheme", attrs.get("healpix_order"))).upper()
-        for attrs in holders
-        if attrs.get("grid_mapping_name", attrs.get("grid_name")) == "healpix"
-    )
-    return {_ORDERINGS[each] for each in stated if each in _ORDERINGS}
-
-
-def _check_one_cell_dim(sky: xr.DataArray) -> None:
-    """Refuse what xarray makes of our map and one whose pixels run along another dimension."""
-    has_crs = any("grid_mapping_name" in coord.attrs for coord in sky.coords.variables.values())
-    for dim in set(sky.dims) - {"cells"} if "cells" in sky.dims else ():
-        is_named = str(dim).lower().replace("_", "") in CELL_DIMS
-        is_as_long = sky.sizes[dim] == sky.sizes["cells"]
-        if dim == "cell" or (is_named and is_as_long) or (has_crs and (is_named or is_as_long)):
-            raise DasksparseError(
-                f"This runs along both {dim!r} and 'cells', as when another program's map is "
-                "combined with ours and every pixel meets every other. Use as_map on that map "
-                f"first, or make ours with synthesize(alm, like=...). If {dim!r} is not of "
-                "pixels, rename it."
-            )
-
-
 def check_unmixed(obj: Any) -> None:
     """Refuse an array or a Dataset that has a map made of two orderings, or of two grids."""
     for array in obj.data_vars.values() if isinstance(obj, xr.Dataset) else [obj]:
         if isinstance(array, xr.DataArray) and "cells" in array.dims:
-            marked_ordering(array)
-
-
-def decoded_grid(index: Any) -> dict[str, Any]:
-    """Return the attrs that xdggs moves from the cell ids into their index, if it is one of its."""
-    return index.grid_info.to_dict() if hasattr(index, "grid_info") else {}
+            orderings.marked_ordering(array)
 
 
 def describes_grid(name: Hashable, coord: Any) -> bool:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dasksparse import orderings
 from dasksparse.errors import DasksparseError, Option, brief
 
 COLUMN = Option("column")
@@ -104,7 +105,7 @@ def units_of(text: Any) -> str | None:
 
 
 def ordering_of(text: Any) -> str | None:
-    return {"ring": "RING", "nest": "NESTED", "nested": "NESTED"}.get(key(text))
+    return orderings.SPELLINGS.get(key(text).upper())
 
 
 def settle_ordering(where: str, stated: Any, given: Any) -> str:

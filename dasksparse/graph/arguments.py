@@ -7,7 +7,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from dasksparse import model
+from dasksparse import model, orderings
 from dasksparse.errors import DasksparseError, warn
 from dasksparse.graph.blocks import apply, lazy, spans_of
 from dasksparse.graph.chunking import chunked, layout_of
@@ -101,7 +101,7 @@ def map_blocks(sky: Any) -> tuple[xr.Variable, Grid, Labels]:
     variable = _ending_in(sky.variable, "cells")
     pixels = xr.Variable(variable.dims, lazy(variable))
     name = next((name for name in ("cell_ids", "cells") if name in sky.coords), None)
-    if not name and (mark := model.cell_mark(sky)):
+    if not name and (mark := orderings.cell_mark(sky)):
         warn(
             "The map has lost its cell_ids, as when xarray combines two maps whose cells are in "
             "different orders. Their pixels then do not match: sortby('cell_ids') first. If it "

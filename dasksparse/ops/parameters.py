@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dasksparse import checks, lookalikes, model, quantities
+from dasksparse import checks, lookalikes, model, orderings, quantities
 from dasksparse.errors import DasksparseError, brief, warn
 from dasksparse.formats.conventions import key
 from dasksparse.graph.arguments import pick
@@ -70,7 +70,7 @@ def _as_labelled(name: str, value: Any, lmax: int) -> xr.DataArray:
             lookalikes.check_not_a_map(name, value.values, lmax, "cut them at lmax")
     if (
         "m" in value.dims
-        or any(key(d) in model.CELL_DIMS for d in value.dims)
+        or any(key(d) in orderings.CELL_DIMS for d in value.dims)
         or value.dtype.kind not in "fiu"
     ):
         raise DasksparseError(

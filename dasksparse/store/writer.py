@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import DTypeLike
 
-from dasksparse import checks, model
+from dasksparse import checks, model, orderings
 from dasksparse.errors import DasksparseError, Option, OutputExistsError
 from dasksparse.graph import blocks
 from dasksparse.graph.layers import Graph
@@ -130,7 +130,7 @@ def _check_not_read(dataset: xr.Dataset, location: str) -> None:
 def as_dataset(obj: Any) -> xr.Dataset:
     model.check_unmixed(obj)
     for dim, index in getattr(obj, "xindexes", {}).items():
-        if grid := model.decoded_grid(index):
+        if grid := orderings.decoded_grid(index):
             ids = obj[dim].variable
             obj = obj.drop_vars(dim).assign_coords({dim: (ids.dims, ids.data, ids.attrs | grid)})
         elif isinstance(index, xr.indexes.PandasMultiIndex):

@@ -8,7 +8,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from dasksparse import checks, model
+from dasksparse import checks, model, orderings
 from dasksparse.errors import DasksparseError, warn
 from dasksparse.formats import conventions as names
 from dasksparse.formats import geodesy
@@ -38,7 +38,7 @@ def cells_of_array(where: str, array: xr.DataArray, ordering: Any) -> Cells:
     if not array.ndim:
         raise DasksparseError(f"{where} has no dimensions, and so no pixels.")
     dataset = array.to_dataset(name="_values")
-    model.marked_ordering(array)  # This refuses a mixture.
+    orderings.marked_ordering(array)  # This refuses a mixture.
     mapping = array.attrs.get("grid_mapping", array.encoding.get("grid_mapping"))
     lacks_mapping = isinstance(mapping, str) and mapping not in array.coords
     if lacks_mapping and not _ordering(_grid_facts(where, dataset)):
@@ -96,14 +96,14 @@ def _is_coarsened(ids: xr.Variable, grid: Grid) -> bool:
 def _grid_facts(path: str, dataset: xr.Dataset) -> Mapping[str, Any]:
     """The attributes of the cell ids (xdggs), the grid mapping (CF) or the group (Zarr's dggs)."""
     holders = [variable.attrs for variable in dataset.variables.values()]
-    holders += filter(None, map(model.decoded_grid, dataset.xindexes.values()))
+    holders += filter(None, map(orderings.decoded_grid, dataset.xindexes.values()))
     if isinstance(dggs := dataset.attrs.get("dggs"), Mapping):
         holders.append({"grid_name": dggs.get("name"), **dggs})
     grids = [(a.get("grid_name") or a.get("grid_mapping_name"), a) for a in holders]
     ours = [attrs for name, attrs in grids if names.key(name) == "healpix"]
     nsides = {_nside(path, attrs) for attrs in ours}
-    orderings = {names.ordering_of(stated) or stated for stated in map(_ordering, ours)}
-    if len(nsides - {None}) > 1 or len(orderings - {None}) > 1:
+    schemes = {names.ordering_of(stated) or stated for stated in map(_ordering, ours)}
+    if len(nsides - {None}) > 1 or len(schemes - {None}) > 1:
         raise DasksparseError(
             f"{path} describes several HEALPix grids. Keep the description that is true of it, "
             "or save each grid on its own."
@@ -165,7 +165,7 @@ def _ids_along(dataset: xr.Dataset, dim: Hashable) -> Hashable | None:
 
 
 def _named_cells(candidates: Iterable[Hashable]) -> list[Hashable]:
-    found = (name for name in candidates if names.key(name) in model.CELL_DIMS)
+    found = (name for name in candidates if names.key(name) in orderings.CELL_DIMS)
     return sorted(found, key=lambda name: (name != "cells", str(name)))
 
 
