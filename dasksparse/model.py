@@ -172,6 +172,15 @@ def describes_grid(name: Hashable, coord: Any) -> bool:
     return name in ORDERING_MARKS or bool({"grid_mapping_name", "grid_name"} & set(coord.attrs))
 
 
+def leading_coords(array: xr.DataArray, *core: Hashable) -> dict[Hashable, xr.Variable]:
+    """Return the coordinates that neither run along the `core` dimensions nor describe a grid."""
+    return {
+        name: coord
+        for name, coord in array.coords.variables.items()
+        if set(core).isdisjoint(coord.dims) and not describes_grid(name, coord)
+    }
+
+
 def is_humidity_or_wind(array: xr.DataArray) -> bool:
     """Return whether the array's names or units say so. Models call those Q and U too."""
     said = " ".join(map(str, attrs_of(array, *NAMES).values())).lower()
@@ -205,12 +214,12 @@ def doubt_name(values: xr.DataArray, problem: str, wanted: str) -> None:
 
 
 def attrs_of(obj: xr.DataArray | xr.Dataset, *keys: str) -> dict[str, Any]:
-    """Those of these attrs that it has."""
+    """Return the attrs with these keys, leaving out any that are absent."""
     return {key: obj.attrs[key] for key in keys if key in obj.attrs}
 
 
 def describe(obj: Any) -> str:
-    """A few words on an argument of the wrong kind."""
+    """Return a few words on an argument of the wrong kind, for a message."""
     if isinstance(obj, xr.DataArray):
         return f"a DataArray with dimensions {obj.dims}"
     if isinstance(obj, xr.Dataset):
@@ -262,11 +271,7 @@ class Labels:
 
     @classmethod
     def of(cls, obj: xr.DataArray) -> "Labels":
-        coords = {
-            name: coord
-            for name, coord in obj.coords.variables.items()
-            if not {name, *coord.dims} & set(CORE_DIMS) and not describes_grid(name, coord)
-        }
+        coords = {k: c for k, c in leading_coords(obj, *CORE_DIMS).items() if k not in CORE_DIMS}
         dims = tuple(dim for dim in obj.dims if dim not in CORE_DIMS)
         labels = cls(dims, coords, quantities.units_of(obj), obj.attrs.get("frame"))
         return labels.as_scalars() if _are_scalars(obj) else labels
@@ -278,15 +283,17 @@ class Labels:
 
     def as_scalars(self) -> "Labels":
         """Return the labels with that mark, if their fields have names that need it."""
-        coords = dict(self.coords or {})
-        names = np.asarray(coords.get("field", ()))
+        names = np.asarray((self.coords or {}).get("field", ()))
         if not set(names.flat) & set("QUEBeb"):
             return self
-        coords["field"] = xr.Variable(("field",) * names.ndim, names, {SCALARS: 1})
-        return replace(self, coords=coords)
+        return self.with_coords(field=xr.Variable(("field",) * names.ndim, names, {SCALARS: 1}))
+
+    def with_coords(self, **coords: Any) -> "Labels":
+        """Return the labels with these coordinates, in place of any that have their names."""
+        return replace(self, coords={**(self.coords or {}), **coords})
 
     def without(self, *names: Hashable) -> "Labels":
-        """Less the coordinates that have these names, or run along dimensions that do."""
+        """Return the labels less the coordinates that have these names, or run along them."""
         coords = {
             name: coord
             for name, coord in (self.coords or {}).items()
@@ -295,7 +302,7 @@ class Labels:
         return replace(self, coords=coords)
 
     def outdated(self, *names: Hashable) -> "Labels":
-        """Less what an earlier step recorded under these names, unless it made them dimensions."""
+        """Return the labels less an earlier step's record under these names. Dimensions stay."""
         return self.without(*set(names) - set(self.dims))
 
     def array(
@@ -312,8 +319,7 @@ class Labels:
         return array.assign_coords(paths) if paths else array
 
     def map(self, data: Any, grid: Grid) -> xr.DataArray:
-        own = {**grid.marks(), "cell_ids": grid.cell_ids()}
-        return replace(self, coords={**(self.coords or {}), **own}).array(
+        return self.with_coords(**grid.marks(), cell_ids=grid.cell_ids()).array(
             data, "map", {"cells": None}, long_name="map", nside=grid.nside, ordering=grid.ordering
         )
 

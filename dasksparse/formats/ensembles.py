@@ -60,8 +60,7 @@ def ensemble(opener: Opener, paths: Sequence[str], stamps: np.ndarray) -> Fields
         whole = _stacked(whole, readers, first.labels.coords or {}, len(paths))
     if joined != "realization":  # There, a study would take a file's skies for repeats.
         file = whole.labels.dims[0], np.array(paths, dtype=object)
-        coords = {**(whole.labels.coords or {}), "file": file}
-        whole = replace(whole, labels=replace(whole.labels, coords=coords))
+        whole = replace(whole, labels=whole.labels.with_coords(file=file))
     # A recipe leaves out tokens in lower case, which it takes for parts of layers' names.
     how = tokenize(opener, "\0".join(paths)).upper()
     return replace(whole, files=(paths, stamps, how) if (stamps >= 0).all() else None)

@@ -226,7 +226,9 @@ def _unwrap(
     bare = array.data if isinstance(array, xr.DataArray) else array
     bare, units, factor = without_unit(bare, check_units(units))
     data = _numbers(bare, kinds)
-    own = _leading_labels(array) if isinstance(array, xr.DataArray) else None
+    own = None
+    if isinstance(array, xr.DataArray):
+        own = Labels(array.dims[:-1], model.leading_coords(array, array.dims[-1]))
     if own and dims is None:
         labels = replace(own, dims=_leading_dims(own.dims, data.shape))
     else:
@@ -241,16 +243,6 @@ def _unwrap(
     attrs = array.attrs if isinstance(array, xr.DataArray) else {}
     frame = names.check_frame(frame) or names.frame_of(attrs.get("frame"))
     return data, replace(labels, units=units or attrs.get("units") or None, frame=frame), factor
-
-
-def _leading_labels(array: xr.DataArray) -> Labels:
-    """Return the labels of all axes but the last, without any that describe the array's grid."""
-    coords = {
-        name: coord
-        for name, coord in array.coords.variables.items()
-        if array.dims[-1] not in coord.dims and not model.describes_grid(name, coord)
-    }
-    return Labels(array.dims[:-1], coords)
 
 
 def _renamed_coords(own: Labels, dims: Sequence[Hashable]) -> dict[Any, xr.Variable]:

@@ -6,7 +6,6 @@ Q and U need no word: they have spin 2. Any other pair leaves the scalar coordin
 
 import itertools
 import re
-from dataclasses import replace
 
 import numpy as np
 import xarray as xr
@@ -211,7 +210,7 @@ def _named(labels: Labels, places: tuple[int, int], names: tuple[str, str]) -> L
             f"The fields {listed(field_names(labels))} would become {listed(fields)}, where a "
             "name comes twice. Select or rename the fields."
         )
-    return replace(labels, coords={**(labels.coords or {}), "field": xr.Variable("field", fields)})
+    return labels.with_coords(field=xr.Variable("field", fields))
 
 
 def _with_record(labels: Labels, spin: int, names: tuple[str, str]) -> Labels:
@@ -223,5 +222,4 @@ def _with_record(labels: Labels, spin: int, names: tuple[str, str]) -> Labels:
             "may have those names, and no name in the pair a comma. Rename them."
         )
     values = (xr.Variable((), np.asarray(each)) for each in (spin, ",".join(names)))
-    record = dict(zip(SPIN_RECORD, values, strict=True))
-    return replace(labels, coords={**(labels.coords or {}), **record})
+    return labels.with_coords(**dict(zip(SPIN_RECORD, values, strict=True)))

@@ -55,8 +55,7 @@ def fits_alm(file: File, choice: Any) -> Fields:
     leading = Labels(units=units, frame=names.shared([hdu.frame for hdu, _ in chosen]))
     if many:
         leading = replace(leading, dims=("field",), coords={"field": labels})
-    if record := _spin_record(chosen[0][0]):
-        leading = replace(leading, coords={**(leading.coords or {}), **record})
+    leading = leading.with_coords(**_spin_record(chosen[0][0]))
     shape = (len(readers),) * many + (readers[0].lmax + 1,) * 2
     leading = leading.as_scalars() if chosen[0][0].cards.get("SCALARS") is True else leading
     source = ", ".join([file.name, *(words for _, words in chosen)])

@@ -1,7 +1,7 @@
 """Maps and coefficients in Zarr stores and NetCDF files: our own, and those that others wrote."""
 
 import os
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
@@ -163,7 +163,11 @@ def _foreign_map(path: str, dataset: xr.Dataset, column: Any, ordering: Any) -> 
     attrs = {**dataset.attrs, **arrays[0].attrs}
     frame = names.frame_of(_first(attrs, "frame", "coordsys", "coord"))
     own = chosen.labels([names.units_of(array.attrs.get("units")) for array in arrays], frame)
-    coords = {**_leading_coords(arrays[0], cells), **(own.coords or {})}
+    leading = model.leading_coords(arrays[0], cells.dim)
+    coords = {
+        name: xr.Variable(each.dims, each.values, each.attrs) for name, each in leading.items()
+    }
+    coords |= own.coords or {}
     labels: Labels = replace(own, dims=(*own.dims, *dims), coords=coords)
     data = da.stack(fields) if chosen.many else fields[0]
     source = f"{os.path.basename(path)}, {chosen.words}"
@@ -188,14 +192,6 @@ def _is_humidity_or_wind(array: xr.DataArray) -> bool:
 
 def _first(attrs: Mapping[Any, Any], *wanted: str) -> Any:
     return next((value for name, value in attrs.items() if names.key(name) in wanted), None)
-
-
-def _leading_coords(array: xr.DataArray, cells: Cells) -> dict[Hashable, xr.Variable]:
-    return {
-        name: xr.Variable(coord.dims, coord.values, coord.attrs)
-        for name, coord in array.coords.items()
-        if cells.dim not in coord.dims and not model.describes_grid(name, coord)
-    }
 
 
 def _pixels(
