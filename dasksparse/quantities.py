@@ -23,6 +23,11 @@ def same_units(first: str, second: str) -> bool:
     return first == second or (_parsed(first) is not None and _parsed(first) == _parsed(second))
 
 
+def conflict(first: str | None, second: str | None) -> bool:
+    """Return whether both units are stated, and are not the same."""
+    return bool(first and second and not same_units(first, second))
+
+
 def factor(old: str, new: str) -> float | None:
     """What turns numbers in the `old` units into the `new`, if a factor does."""
     from astropy.units import UnitBase

@@ -194,7 +194,7 @@ def noise_in(noise: Any, units: str | None) -> Any:
     """A noise spectrum as bare numbers, if it does not claim other units than these."""
     noise = quantities.amount("The noise spectrum", noise, units)
     own = quantities.units_of(noise)
-    if own and units and not quantities.same_units(own, units):
+    if quantities.conflict(own, units):
         raise DasksparseError(
             f"The signal's spectrum is in {units} and the noise spectrum in {own}. Convert the "
             f"noise and say so, as in (noise * factor).assign_attrs(units={units!r})."

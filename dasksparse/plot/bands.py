@@ -10,15 +10,13 @@ from dasksparse.aliases import ByDegree
 from dasksparse.errors import DasksparseError
 from dasksparse.formats.conventions import listed
 from dasksparse.model import SECOND_FIELD, Labels
-from dasksparse.ops import matching, parameters
+from dasksparse.ops import matching
 from dasksparse.plot import common, spectra
 from dasksparse.plot.common import COLOURS, INK, NoFigureError
 from dasksparse.plot.experiment_values import Value, values_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-_SYMBOLS = {"cl": r"$C_\ell$", "dl": r"$D_\ell=\ell(\ell+1)\,C_\ell/2\pi$", None: "bandpower"}
 
 
 def bandpowers(
@@ -161,11 +159,7 @@ def _windows(source: Any) -> xr.DataArray:
 
 def _binned(theory: Any, windows: xr.DataArray, units: str | None) -> xr.DataArray:
     """Return the bandpowers that a theory leads one to expect."""
-    own = quantities.units_of(theory)
-    if own and units and not quantities.same_units(own, units):
-        raise DasksparseError(f"The theory is in {own} and the bandpowers in {units}. Convert one.")
-    last = int(windows["ell"].max())
-    cl = parameters.spectrum("The theory spectrum", quantities.bare(theory), last, signed=True)
+    cl = spectra.checked_theory(theory, int(windows["ell"].max()), "the bandpowers", units)
     if "pair2" in windows.dims:
         sources = {
             str(name): windows.sel(pair2=name, drop=True) for name in windows["pair2"].values
@@ -205,11 +199,11 @@ def _draw(shown: xr.Dataset, kind: str | None, label: str | None, ax: "Axes | No
         )
     if kind and not measured:
         raise DasksparseError("These bandpowers have lost their attr `kind`. Leave out kind=.")
-    ylabel = common.with_units(_SYMBOLS[kind or measured], shown["value"])
+    symbol = spectra.SYMBOLS[kind or measured] if measured else "bandpower"
+    ylabel = common.with_units(symbol, shown["value"])
     name, shown = shown.attrs["name"], shown.compute().sortby("ell_eff")
     if kind and kind != measured:
-        to_dl = shown["ell_eff"] * (shown["ell_eff"] + 1) / (2 * np.pi)
-        shown = shown * to_dl if kind == "dl" else shown / to_dl
+        shown = spectra.to_kind(kind, shown, shown["ell_eff"])
     ax = common.axes(ax)
     each_pair = [shown.isel(pair=index, missing_dims="ignore") for index in range(count)]
     colours = spectra.least_used(ax)[:count]

@@ -1,6 +1,6 @@
 """Power spectra, of one sky or of an ensemble, beside a theory."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 import xarray as xr
@@ -17,6 +17,8 @@ from dasksparse.plot.common import COLOURS, GREY, INK, NoFigureError
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_Labelled = TypeVar("_Labelled", xr.DataArray, xr.Dataset)
+SYMBOLS = {"cl": r"$C_\ell$", "dl": r"$D_\ell=\ell(\ell+1)\,C_\ell/2\pi$"}
 # The share of an ensemble within each band, and its opacity.
 _BANDS = {0.95: 0.15, 0.68: 0.3}
 _LOG_RANGE = 300  # Positive spectra that span more than this get a logarithmic axis.
@@ -68,8 +70,7 @@ def spectrum(
     _explain(ax, measured.sizes.get("realization", 1), theory is not None)
     choose_scale(ax)
     ax.locator_params(axis="x", integer=True)
-    symbol = r"$D_\ell=\ell(\ell+1)\,C_\ell/2\pi$" if kind == "dl" else r"$C_\ell$"
-    return common.finish(ax, "degree ℓ", common.with_units(symbol, measured))
+    return common.finish(ax, "degree ℓ", common.with_units(SYMBOLS[kind], measured))
 
 
 def least_used(ax: "Axes") -> list[str]:
@@ -106,12 +107,22 @@ def _places(cl: xr.DataArray) -> list[dict[Any, int]]:
     return places
 
 
+def checked_theory(theory: Any, lmax: int, measured: str, units: str | None) -> xr.DataArray:
+    """Return the theory's C_ℓ up to lmax, and refuse other units than those of what is measured."""
+    if quantities.conflict(own := quantities.units_of(theory), units):
+        raise DasksparseError(f"The theory is in {own} and {measured} in {units}. Convert one.")
+    return parameters.spectrum("The theory spectrum", quantities.bare(theory), lmax, signed=True)
+
+
+def to_kind(kind: str, values: _Labelled, ell: xr.DataArray) -> _Labelled:
+    """Return C_ℓ at these degrees as D_ℓ if `kind` is "dl", and D_ℓ as C_ℓ if it is "cl"."""
+    factor = ell * (ell + 1) / (2 * np.pi)
+    return values * factor if kind == "dl" else values / factor
+
+
 def _theory_for(curve: xr.DataArray, theory: Any) -> xr.DataArray:
     last = min(parameters.last_degree(theory), int(curve["ell"].max()))
-    own, wanted = quantities.units_of(theory), quantities.units_of(curve)
-    if own and wanted and not quantities.same_units(own, wanted):
-        raise DasksparseError(f"The theory is in {own} and the spectrum in {wanted}. Convert one.")
-    values = parameters.spectrum("The theory spectrum", quantities.bare(theory), last, signed=True)
+    values = checked_theory(theory, last, "the spectrum", quantities.units_of(curve))
     if "field" in curve.coords and SECOND_FIELD not in curve.coords:
         curve = curve.assign_coords({SECOND_FIELD: curve["field"].variable})
     values = matching.aligned("The theory", values, {}, Labels.of(curve))
@@ -122,10 +133,8 @@ def _as_kind(values: xr.DataArray, kind: str) -> xr.DataArray:
     values = values.isel(ell=np.flatnonzero(values["ell"] >= 2))
     if not values.size:
         raise NoFigureError("The figure starts at ℓ = 2, and this spectrum ends before that.")
-    if (values.name == "dl") == (kind == "dl"):
-        return values
-    to_dl = values["ell"] * (values["ell"] + 1) / (2 * np.pi)
-    return values * to_dl if kind == "dl" else values / to_dl
+    is_kind = (values.name == "dl") == (kind == "dl")
+    return values if is_kind else to_kind(kind, values, values["ell"])
 
 
 def _draw(ax: "Axes", values: xr.DataArray, name: str, colour: str) -> None:

@@ -11,8 +11,6 @@ from dasksparse.plot.isotropy import isotropy_map
 from dasksparse.plot.sections import MAP, Section, entries, heading
 from dasksparse.studies.verdicts import verdict
 
-_MOST_PAIRS = 9
-
 
 def of_spectrum(name: str, result: xr.Dataset) -> Section:
     section = Section(heading("Spectrum", name))
@@ -24,10 +22,10 @@ def of_spectrum(name: str, result: xr.Dataset) -> Section:
 def of_bandpowers(name: str, result: xr.Dataset) -> Section:
     cl = holding(result, ["cl"], "bandpowers")["cl"]
     section = Section(heading("Bandpowers", name))
-    if (count := cl.sizes.get("pair", 1)) > _MOST_PAIRS:
-        cl = cl.isel(pair=slice(_MOST_PAIRS))
+    if (count := cl.sizes.get("pair", 1)) > tables.MOST_PAIRS:
+        cl = cl.isel(pair=slice(tables.MOST_PAIRS))
         section.notes.append(
-            f"The page shows {_MOST_PAIRS} of the {count:,} pairs. For another, use --select "
+            f"The page shows {tables.MOST_PAIRS} of the {count:,} pairs. For another, use --select "
             "pair=LABEL, or .sel in Python."
         )
     if cl.sizes.get("realization", 1) > 1:

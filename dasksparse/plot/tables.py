@@ -13,7 +13,7 @@ from dasksparse.model import CHOICES, FIELDS
 from dasksparse.plot.common import evenly_spaced, is_inpainted, pretty_units
 from dasksparse.studies import verdicts
 
-_MOST_ACROSS, _MOST_DOWN, _MOST_PAIRS = 6, 40, 9
+_MOST_ACROSS, _MOST_DOWN, MOST_PAIRS = 6, 40, 9
 # In the order of a fit's table.
 _FIT_TITLES = {
     "lam": "λ",
@@ -173,11 +173,11 @@ def band_table(cl: xr.DataArray) -> Table:
     words += [f"in {rows.size} of {cl.sizes['band']:,} bands"] * (rows.size < cl.sizes["band"])
     cl = cl.isel({**dict.fromkeys(others, 0), "band": rows})
     pairs = [str(each) for each in np.ravel(cl.coords.get("pair", "value"))]
-    words += [f"for the first {_MOST_PAIRS} pairs"] * (len(pairs) > _MOST_PAIRS)
-    values = cl.transpose("band", ...).values.reshape(rows.size, -1)[:, :_MOST_PAIRS]
+    words += [f"for the first {MOST_PAIRS} pairs"] * (len(pairs) > MOST_PAIRS)
+    values = cl.transpose("band", ...).values.reshape(rows.size, -1)[:, :MOST_PAIRS]
     ends = zip(np.ravel(cl["ell_min"]), np.ravel(cl["ell_max"]), values, strict=True)
     cells = [[f"{low}–{high}", *(f"{each:.5g}" for each in row)] for low, high, row in ends]
-    return Table(f"{', '.join(words)}.", ["ℓ", *pairs[:_MOST_PAIRS]], cells)
+    return Table(f"{', '.join(words)}.", ["ℓ", *pairs[:MOST_PAIRS]], cells)
 
 
 def error_tables(study: xr.Dataset, most: int | None = _MOST_DOWN) -> list[Table]:

@@ -118,7 +118,7 @@ def _on_grid(observed: xr.DataArray, grid: model.Grid) -> xr.DataArray:
 
 
 def _check_units_and_frame(observed: Labels, skies: Labels) -> None:
-    if observed.units and skies.units and not quantities.same_units(observed.units, skies.units):
+    if quantities.conflict(observed.units, skies.units):
         raise DasksparseError(
             f"observed is in {observed.units} and the skies in {skies.units}. Convert one and say "
             f"so, as in (sky * factor).assign_attrs(units={skies.units!r})."
