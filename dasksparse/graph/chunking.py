@@ -51,26 +51,22 @@ def _rechunked(array: da.Array, old: Layout, new: Layout) -> da.Array:
     changes = {np.sign(len(new[dim]) - len(old[dim])) for dim in old}
     if {-1, 1} <= changes:  # Rows into columns, which Dask does in stages.
         return array.rechunk(tuple(cuts.chunks for cuts in new.values()))
-    name, call = f"regroup-{tokenize(array.name, new)}", partial(_regroup, array.name, old, new)
-    return layers.generated(name, new, array.dtype, call, array)
+    return _regrouped("regroup", array, old, new)
+
+
+def _regrouped(
+    step: str, array: da.Array, old: Layout, new: Layout, share: bool = True
+) -> da.Array:
+    """Return what the `new` blocks cover. With `share`, a block that stays whole is not copied."""
+    call = partial(_regroup, array.name, old, new, share)
+    return layers.generated(f"{step}-{tokenize(array.name, new)}", new, array.dtype, call, array)
 
 
 def corner(variable: xr.Variable, sizes: Mapping[str, int]) -> xr.Variable:
-    """The first entries along these dimensions, at most so many, in one block."""
+    """Return the first entries along these dimensions, at most so many, in one block."""
     old = layout_of(variable)
-    new = {
-        **old,
-        **{dim: Cuts.every(size, min(size, old[dim].size)) for dim, size in sizes.items()},
-    }
-    call = partial(_regroup, variable.data.name, old, new)
-    data = layers.generated(
-        f"corner-{tokenize(variable.data, variable.dims, sizes)}",
-        new,
-        variable.dtype,
-        call,
-        variable.data,
-    )
-    return xr.Variable(variable.dims, data)
+    first = {dim: Cuts.every(size, min(size, old[dim].size)) for dim, size in sizes.items()}
+    return xr.Variable(variable.dims, _regrouped("corner", variable.data, old, {**old, **first}))
 
 
 def copied(variable: xr.Variable, wanted: Mapping[Any, Any]) -> xr.Variable:
@@ -78,14 +74,12 @@ def copied(variable: xr.Variable, wanted: Mapping[Any, Any]) -> xr.Variable:
 
     Cuts that start after the first entry, or end before the last, select what they cover.
     """
-    source, old = variable.data, layout_of(variable)
+    old = layout_of(variable)
     new = {dim: _cuts(wanted.get(dim, cuts), cuts.size) for dim, cuts in old.items()}
-    name, call = f"copy-{tokenize(source.name, new)}", partial(_regroup, source.name, old, new)
-    data = layers.generated(name, new, source.dtype, partial(call, share=False), source)
-    return xr.Variable(variable.dims, data)
+    return xr.Variable(variable.dims, _regrouped("copy", variable.data, old, new, share=False))
 
 
-def _regroup(source: str, old: Layout, new: Layout, index: Index, share: bool = True) -> Call:
+def _regroup(source: str, old: Layout, new: Layout, share: bool, index: Index) -> Call:
     window = steps.window(new, index)
     sources = list(steps.indices(old, dict(zip(new, window, strict=True))))
     blocks = List(*(TaskRef((source, *each)) for each in sources))
@@ -167,7 +161,7 @@ def _view(array: np.ndarray, blocks: Layout, digests: Any, index: Index) -> Call
 
 
 def digest(array: np.ndarray) -> str:
-    """Of the values in their order. Dask's token is of the memory, so a transpose can share it."""
+    """Return a hash of the values in their order. Dask's token may be that of a transpose too."""
     if array.dtype.hasobject or array.dtype.kind == "T":
         items = array.ravel().tolist()
         is_text = all(isinstance(item, str) for item in items)  # Such as half a million paths.

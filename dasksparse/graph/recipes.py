@@ -96,4 +96,5 @@ def token_of(*objects: Any) -> str:
 
 
 def digest(facts: Any) -> str:
+    """Return a hash of the repr of `facts`. Stored studies hold such hashes: never change it."""
     return hashlib.sha256(repr(facts).encode(errors="replace")).hexdigest()[:32]

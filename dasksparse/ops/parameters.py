@@ -85,7 +85,7 @@ def _as_labelled(name: str, value: Any, lmax: int) -> xr.DataArray:
 
 
 def _names_degrees(dim: Any) -> bool:
-    """Whether it may well, as does the name that xarray makes up."""
+    """Return whether a dimension of this name may hold degrees, as xarray's `dim_0` may."""
     return str(dim).lower() in ("ell", "l", "ℓ", "degree", "multipole", "dim_0")
 
 
@@ -148,7 +148,7 @@ def last_degree(values: Any) -> int:
 def one_per_degree(
     name: str, value: Any, lmax: int, read: Callable[..., xr.DataArray] = per_degree
 ) -> np.ndarray:
-    """What `read` gives, where all fields must share the values. Lazy values are computed."""
+    """Return the values that `read` gives, computed, and refuse any that differ by field."""
     if isinstance(value, np.ndarray) and value.ndim > 1:
         raise DasksparseError(f"{name} has shape {value.shape}. Select its row or column.")
     values = read(name, value, lmax)
@@ -183,7 +183,7 @@ def noise_spectrum(noise: Any, lmax: int, labels: Labels) -> xr.DataArray:
 
 
 def auto_spectra(cl: Any) -> Any:
-    """Of a covariance, each field's own spectrum, along `field`. Anything else stays as it is."""
+    """Return each field's own spectrum from a covariance, and anything else as it is."""
     if not isinstance(cl, xr.DataArray) or not {"field", SECOND_FIELD} <= set(cl.dims):
         return cl
     own = selected("The covariance", cl, SECOND_FIELD, cl["field"].variable)
@@ -220,8 +220,8 @@ def per_field(name: str, value: Any, dim: str, high: float = np.inf) -> xr.DataA
     return xr.DataArray(values, {dim: values}) if values.ndim else xr.DataArray(values)
 
 
-def check_map_or_alm(obj: Any) -> None:
-    """For the operations that take either."""
+def check_map_or_alm(obj: Any) -> xr.DataArray:
+    """Return the coefficients or the map that `obj` is or holds, and refuse anything else."""
     field = pick(pick(obj, "alm"), "map")
     names = {*field.dims, *field.coords} if isinstance(field, xr.DataArray) else set()
     if "cells" not in names and not {"ell", "m"} <= names:
@@ -229,3 +229,4 @@ def check_map_or_alm(obj: Any) -> None:
             f"Expected a map or coefficients, but got {model.describe(obj)}. Label an array with "
             "as_map(array, ordering=...) or from_healpy(array), or use open_map or open_alm."
         )
+    return field

@@ -10,7 +10,7 @@ from dasksparse import checks
 from dasksparse.errors import DasksparseError, Option, warn
 from dasksparse.formats.conventions import check_frame, frame_of
 from dasksparse.graph import blocks, sizing
-from dasksparse.graph.arguments import alm_blocks, map_blocks, pick
+from dasksparse.graph.arguments import alm_blocks, map_blocks
 from dasksparse.graph.blocks import apply
 from dasksparse.graph.chunking import chunked
 from dasksparse.graph.steps import Role
@@ -82,8 +82,7 @@ def rotate(
     """
     if (obj is None) == (alm is None):
         raise DasksparseError("Give one map or one set of coefficients to rotate.")
-    field = pick(pick(alm if obj is None else obj, "alm"), "map")
-    parameters.check_map_or_alm(field)
+    field = parameters.check_map_or_alm(alm if obj is None else obj)
     frame = check_frame(frame)
     angles = _angles(field, [psi, theta, phi], frame)
     if angles and is_map(field) and not scalar and not pairs.in_map(field, spin, scalar):

@@ -5,7 +5,7 @@ import xarray as xr
 
 from dasksparse import quantities
 from dasksparse.errors import DasksparseError, brief
-from dasksparse.graph.arguments import alm_blocks, map_blocks, pick
+from dasksparse.graph.arguments import alm_blocks, map_blocks
 from dasksparse.graph.blocks import apply
 from dasksparse.kernels.transforms import healpix
 from dasksparse.ops import parameters
@@ -36,8 +36,7 @@ def convert_units(obj: xr.DataArray, units: str) -> xr.DataArray:
     >>> dsp.convert_units(sky, "uK").values[:3].round()
     array([1000., 1000., 1000.])
     """
-    parameters.check_map_or_alm(obj)
-    field = pick(pick(obj, "alm"), "map")
+    field = parameters.check_map_or_alm(obj)
     if (factor := _factor(quantities.units_of(field), units)) == 1:
         return field
     if is_map(field):

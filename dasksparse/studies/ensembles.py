@@ -1,6 +1,5 @@
 """What the studies share: their source, and sums over batches of realizations."""
 
-import hashlib
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -14,6 +13,7 @@ from dasksparse.graph.arguments import pick
 from dasksparse.graph.blocks import counting
 from dasksparse.graph.chunking import chunked, corner
 from dasksparse.graph.folds import Folded, Reduction, fold
+from dasksparse.graph.recipes import digest
 from dasksparse.graph.steps import power_of_two
 from dasksparse.kernels.random_fields.draws import Gaussian
 from dasksparse.model import Labels
@@ -136,10 +136,9 @@ class Source:
         """A digest of all that an extension must keep, the same in every version."""
         drawn = self.fields if isinstance(self.fields, Gaussian) else ()
         noise = [self.noise_digest] if self.noise_digest else []
-        text = repr(
+        return digest(
             [np.asarray(each).tolist() for each in (*parameters, *drawn, self.lmax, *noise)]
         )
-        return hashlib.sha256(text.encode()).hexdigest()[:32]
 
 
 class Declared(NamedTuple):

@@ -4,7 +4,6 @@ As when a job resumes, the recipe must be the same, and some recorded skies are 
 The record is in variables, which follow a study through `sel` and `concat` as attrs do not.
 """
 
-import hashlib
 import os
 import sys
 from collections.abc import Callable, Hashable, Mapping, Sequence
@@ -229,11 +228,15 @@ def _numbers(source: Source, count: int) -> np.ndarray:
     return np.arange(count) if labels is None else labels.values[:count]
 
 
+def recipe_id(facts: Any) -> int:
+    """Return a digest of these facts as a number, short enough for a float to hold."""
+    return int(digest(facts)[:13], 16)
+
+
 def _recipe_id(source: Source, recipe: str, count: int, files: Sequence[str]) -> int:
-    """A digest of the recipe and of which realizations it was applied to. It fits a float."""
+    """Return the id of the recipe and of the realizations that it was applied to."""
     which = count if isinstance(source.fields, Gaussian) else _numbers(source, count).tolist()
-    text = repr((recipe, which, *files))
-    return int(hashlib.sha256(text.encode()).hexdigest()[:13], 16)
+    return recipe_id((recipe, which, *files))
 
 
 def kept(study: xr.Dataset, dims: Mapping[str, Sequence[Hashable]]) -> dict[str, xr.Variable]:

@@ -12,7 +12,7 @@ from dasksparse.errors import DasksparseError, brief, warn
 from dasksparse.graph.blocks import per_batch, with_loose_recipe
 from dasksparse.graph.chunking import digest as values_digest
 from dasksparse.graph.folds import Reduction, fold
-from dasksparse.graph.recipes import digest, token_of
+from dasksparse.graph.recipes import token_of
 from dasksparse.graph.steps import Cuts, Role, power_of_two
 from dasksparse.kernels.statistics import witness
 from dasksparse.model import chunk_shape
@@ -248,7 +248,7 @@ def _recipe_id(skies: Skies, values: Sequence[Value], count: int) -> int:
     is_numbered = labels.dtype.kind in "iu"  # There may be millions.
     named = values_digest(labels.astype(np.int64)) if is_numbered else list(map(str, labels))
     files = extension.file_names(skies.labels.coords.variables, count, skies.dim)
-    return int(digest([shapes, named, files])[:13], 16)
+    return extension.recipe_id([shapes, named, files])
 
 
 def _to_extend(
