@@ -9,27 +9,20 @@ import cloudpickle
 import xarray as xr
 
 import dasksparse as dsp
-from dasksparse.cli import flags, output, studies, tracebacks
+from dasksparse.cli import flags, output, studies, tables, tracebacks
 from dasksparse.cli.experiment_file import ExperimentFile
 from dasksparse.cli.given import Given
 from dasksparse.cli.session import Session, computes
 from dasksparse.errors import DasksparseError, warn
+from dasksparse.measured import TABULATED, Measured, measured_in
 from dasksparse.model import CORE_DIMS
-from dasksparse.plot.experiment_values import Value, values_of
 from dasksparse.runtime.budget import current_client
 from dasksparse.store.writer import identity_of
 
 _REQUIRED, _OPTIONAL = ("measure", "skies"), ("keep", "covariance", "observed", "dim")
 _LABELLED = (xr.DataArray, xr.Dataset)
 _MOST_IN_CELL = 3
-_COLUMNS = {
-    "mean": "mean",
-    "std": "std",
-    "observed": "observed",
-    "p_value": "p-value",
-    "chi2": "χ²",
-    "chi2_p_value": "p-value of χ²",
-}
+_TITLES = {"p_value": "p-value", "chi2": "χ²", "chi2_p_value": "p-value of χ²"}
 
 
 @click.command()
@@ -128,21 +121,19 @@ def _check_sendable(arguments: dict[str, Any], imported_late: list[str]) -> None
 
 
 def _report(session: Session, study: xr.Dataset, path: str) -> None:
-    values = values_of(study)
-    names = [f"{value.name}_{suffix}" for value in values for suffix in _COLUMNS]
+    values = measured_in(study)
+    names = [f"{value.name}_{suffix}" for value in values for suffix in TABULATED]
     small = [name for name in names if name in study and not {*CORE_DIMS} & {*study[name].dims}]
     shown = output.loaded(study[small])
     record = studies.summary(shown, path) | {"variables": {k: v.dims for k, v in study.items()}}
-    seed = f", seed {study.attrs['seed']}" if "seed" in study.attrs else ""
-    heading = f"The study has {study.attrs['realizations']:,} realizations{seed}."
-    session.report(record, [heading, *_table(values, shown), f"Wrote {path}"])
+    session.report(record, [tables.size_line(study), *_table(values, shown), f"Wrote {path}"])
 
 
-def _table(values: list[Value], shown: xr.Dataset) -> list[str]:
+def _table(values: list[Measured], shown: xr.Dataset) -> list[str]:
     """Return a line for each value, with those of its results that are a few numbers."""
-    rows = [["value", "sizes", *_COLUMNS.values()]]
+    rows = [["value", "sizes", *(_TITLES.get(suffix, suffix) for suffix in TABULATED)]]
     for value in values:
-        cells = (_cell(shown.get(f"{value.name}_{suffix}")) for suffix in _COLUMNS)
+        cells = (_cell(shown.get(f"{value.name}_{suffix}")) for suffix in TABULATED)
         rows.append([value.name, output.sizes_of(value.mean), *cells])
     columns = [column for column in zip(*rows, strict=True) if any(column[1:])]
     left = 1 + any(value.mean.ndim for value in values)

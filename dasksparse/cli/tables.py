@@ -35,8 +35,12 @@ def band_table(cl: xr.DataArray) -> list[str]:
     return _lines([tables.band_table(cl)])
 
 
+def size_line(study: xr.Dataset) -> str:
+    return f"The study has {study.attrs['realizations']:,} realizations{_seed(study)}."
+
+
 def error_table(study: xr.Dataset) -> list[str]:
-    lines = [f"The study has {study.attrs['realizations']:,} realizations{_seed(study)}."]
+    lines = [size_line(study)]
     for heading, part in _each_entry(study, [d for d in study["gamma_mean"].dims if d != "lam"]):
         lines += [*heading, *_lines(tables.error_tables(part, most=None))]
     return lines

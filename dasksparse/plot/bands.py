@@ -9,11 +9,11 @@ from dasksparse import checks, model, quantities
 from dasksparse.aliases import ByDegree
 from dasksparse.errors import DasksparseError
 from dasksparse.formats.conventions import listed
+from dasksparse.measured import Measured, measured_in
 from dasksparse.model import SECOND_FIELD, Labels
 from dasksparse.ops import matching
 from dasksparse.plot import common, spectra
 from dasksparse.plot.common import COLOURS, INK, NoFigureError
-from dasksparse.plot.experiment_values import Value, values_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -77,7 +77,7 @@ def bandpowers(
     return _draw(shown, kind, label, ax)
 
 
-def of_experiment(value: Value, ax: "Axes") -> "Axes":
+def of_experiment(value: Measured, ax: "Axes") -> "Axes":
     """Draw a value of an experiment that holds bandpowers, as D_ℓ if its kind is known."""
     return _draw(_of_value(value), kind_of(value.mean) and "dl", None, ax)
 
@@ -102,9 +102,9 @@ def _checked(values: Any) -> xr.DataArray:
     return values
 
 
-def _value_in(study: Any) -> Value | None:
+def _value_in(study: Any) -> Measured | None:
     """Return the bandpowers that a study measured, if it is one."""
-    values = values_of(study) if isinstance(study, xr.Dataset) else []
+    values = measured_in(study) if isinstance(study, xr.Dataset) else []
     values = [each for each in values if are_bandpowers(each.mean)]
     if len(values) > 1:
         raise DasksparseError(
@@ -114,7 +114,7 @@ def _value_in(study: Any) -> Value | None:
     return next(iter(values), None)
 
 
-def _of_value(value: Value) -> xr.Dataset:
+def _of_value(value: Measured) -> xr.Dataset:
     """Return the points, their errors and, beside an observed sky, the ensemble's mean."""
     if value.observed is None:
         return xr.Dataset({"value": value.mean, "error": value.std}, attrs={"name": "mean"})

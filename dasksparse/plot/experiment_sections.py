@@ -10,9 +10,9 @@ import xarray as xr
 
 from dasksparse import model
 from dasksparse.errors import DasksparseError
+from dasksparse.measured import Measured, measured_in
 from dasksparse.plot import bands, experiments
 from dasksparse.plot.common import pretty_units, printable
-from dasksparse.plot.experiment_values import Value, values_of
 from dasksparse.plot.parameters import exact
 from dasksparse.plot.sections import MAP, Section
 from dasksparse.plot.tables import Table
@@ -23,13 +23,13 @@ _SHORT = 12
 _MOST_BYTES = 2**29
 
 Sizes = Mapping[Hashable, int]
-Entries = list[tuple[str, Value]]
+Entries = list[tuple[str, Measured]]
 
 
 def of_experiment(experiment: xr.Dataset) -> list[Section]:
     """Return the sections of an experiment's page."""
     experiment = _loaded(experiment)
-    values = [value for value in values_of(experiment) if value.mean.size]
+    values = [value for value in measured_in(experiment) if value.mean.size]
     if not values:
         raise DasksparseError(
             "This experiment has no value with both NAME_mean and NAME_std. Give the whole result "
@@ -47,12 +47,20 @@ def of_experiment(experiment: xr.Dataset) -> list[Section]:
     return [summary, *(_of_array(value) for value in values if value.mean.ndim)]
 
 
+def selectable_dims(experiment: xr.Dataset) -> list[Hashable]:
+    """Return the dimensions, such as `field` or `observation`, along which to select an entry."""
+    dims = (
+        dim for each in measured_in(experiment) for dim in (*each.observed_sizes, *each.mean.dims)
+    )
+    return [dim for dim in dict.fromkeys(dims) if dim not in model.CORE_DIMS]
+
+
 def _loaded(experiment: xr.Dataset) -> xr.Dataset:
     """Compute what the page shows in one go, or each figure would run a lazy experiment again.
 
     The arrays kept for each sky are never read. Those too large to hold are read figure by figure.
     """
-    unread = [value.name for value in values_of(experiment) if value.mean.ndim]
+    unread = [value.name for value in measured_in(experiment) if value.mean.ndim]
     shown = experiment.drop_vars(unread, errors="ignore")
     small, room = {}, _MOST_BYTES
     for name, array in sorted(shown.data_vars.items(), key=lambda item: item[1].nbytes):
@@ -61,7 +69,7 @@ def _loaded(experiment: xr.Dataset) -> xr.Dataset:
     return shown.assign(xr.Dataset(small).compute().variables)
 
 
-def _of_scalars(values: list[Value]) -> Section:
+def _of_scalars(values: list[Measured]) -> Section:
     section, rows = Section("Summary"), []
     for value in values:
         units = pretty_units(value.mean.attrs.get("units"))
@@ -84,7 +92,7 @@ def _of_scalars(values: list[Value]) -> Section:
     return section
 
 
-def _of_array(value: Value) -> Section:
+def _of_array(value: Measured) -> Section:
     section, sizes = Section(printable(value.name)), value.mean.sizes
     if value.chi2 is not None:
         section.tables.append(_chi2_table(section, value))
@@ -112,7 +120,7 @@ def _drawn_dims(sizes: Sizes) -> list[Hashable]:
     return ranked[-2:] if len(ranked) > 1 and sizes[ranked[-2]] > _SHORT else ranked[-1:]
 
 
-def _chi2_table(section: Section, value: Value) -> Table:
+def _chi2_table(section: Section, value: Measured) -> Table:
     rows = [
         [_joined("observed", label), _cell(sky.chi2, 5), _cell(sky.chi2_p_value, 2)]
         for label, sky in _entries(section, value, value.observed_sizes, _MOST_ROWS)
@@ -121,7 +129,7 @@ def _chi2_table(section: Section, value: Value) -> Table:
     return Table(caption, ["sky", "χ²", "p-value"], rows)
 
 
-def _draw_curves(section: Section, name: str, value: Value) -> None:
+def _draw_curves(section: Section, name: str, value: Measured) -> None:
     skies = _observed(section, value)
     if len(skies) <= 1 and bands.are_bandpowers(value.mean):
         figure = partial(bands.of_experiment, skies[0][1] if skies else value)
@@ -132,18 +140,18 @@ def _draw_curves(section: Section, name: str, value: Value) -> None:
         section.draw(f"{name}: p-values.", partial(experiments.p_values, name, value, skies))
 
 
-def _draw_maps(section: Section, name: str, value: Value) -> None:
+def _draw_maps(section: Section, name: str, value: Measured) -> None:
     for what, sky in _panels(section, value).items():
         figure = experiments.p_value_map if what.startswith("p-value") else experiments.sky_map
         section.draw(f"{name}: {what}.", partial(figure, f"{name}: {what}", sky), MAP)
 
 
-def _draw_images(section: Section, name: str, value: Value) -> None:
+def _draw_images(section: Section, name: str, value: Measured) -> None:
     for what, values in _panels(section, value).items():
         section.draw(f"{name}: {what}.", partial(experiments.matrix, f"{name}: {what}", values))
 
 
-def _panels(section: Section, value: Value) -> dict[str, xr.DataArray]:
+def _panels(section: Section, value: Measured) -> dict[str, xr.DataArray]:
     """Return the mean, σ, and the first observed sky with its p-values, by their titles."""
     ((label, sky),) = _entries(section, value, value.observed_sizes, 1)
     panels = {
@@ -155,7 +163,7 @@ def _panels(section: Section, value: Value) -> dict[str, xr.DataArray]:
     return {title: values for title, values in panels.items() if values is not None}
 
 
-def _observed(section: Section, value: Value) -> Entries:
+def _observed(section: Section, value: Measured) -> Entries:
     """Return as many observed skies as one figure can tell apart."""
     if value.observed is None:
         return []
@@ -163,7 +171,7 @@ def _observed(section: Section, value: Value) -> Entries:
     return [(_joined("observed", label), sky) for label, sky in skies]
 
 
-def _entries(section: Section, value: Value, sizes: Sizes, most: int) -> Entries:
+def _entries(section: Section, value: Measured, sizes: Sizes, most: int) -> Entries:
     """Return the first entries along these dimensions with their labels, and note what is cut."""
     labelled = value.mean if value.observed is None else value.observed
     entries = []
@@ -184,10 +192,8 @@ def _entries(section: Section, value: Value, sizes: Sizes, most: int) -> Entries
 
 def _label(labels: xr.DataArray, index: int) -> str:
     """Return a label as text. A number gets the name of its dimension."""
-    if labels.dtype.kind == "M":
-        return exact(labels.values[index])
     text = exact(labels.values[index])
-    return text if labels.dtype.kind in "UOT" else f"{printable(labels.name)} {text}"
+    return text if labels.dtype.kind in "MUOT" else f"{printable(labels.name)} {text}"
 
 
 def _joined(name: str, label: str) -> str:

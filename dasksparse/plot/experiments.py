@@ -1,6 +1,7 @@
 """Figures of one value of an experiment. `skies` names each observed sky, and gives its entry."""
 
 import math
+import re
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -10,17 +11,17 @@ import xarray as xr
 from dasksparse import model
 from dasksparse.errors import DasksparseError
 from dasksparse.formats.conventions import label_text
+from dasksparse.measured import Measured
 from dasksparse.plot import common
 from dasksparse.plot import skies as sky_maps
 from dasksparse.plot.anomalies import bin_edges
 from dasksparse.plot.common import COLOURS, GREY, INK, NoFigureError, literal
-from dasksparse.plot.experiment_values import Value, square_covariance
 from dasksparse.plot.projection import image
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-Observed = Sequence[tuple[str, Value]]
+Observed = Sequence[tuple[str, Measured]]
 
 OBSERVED_COLOURS = COLOURS[1:4]
 _BLANK = "#b0b0b0"
@@ -30,7 +31,7 @@ _LOG_RANGE = 50  # Values that span more than this factor get a logarithmic axis
 _ROUNDING = 1e-13  # Values below this share of the largest count as zero.
 
 
-def histogram(value: Value, kept: xr.DataArray, skies: Observed, ax: "Axes") -> "Axes":
+def histogram(value: Measured, kept: xr.DataArray, skies: Observed, ax: "Axes") -> "Axes":
     """Draw the distribution of a scalar, with a line at each observed value."""
     numbers = _real(kept)
     numbers = numbers[np.isfinite(numbers)]
@@ -49,7 +50,7 @@ def histogram(value: Value, kept: xr.DataArray, skies: Observed, ax: "Axes") -> 
     return common.finish(ax, _quantity(value.name, value.mean), "skies", loc="upper right")
 
 
-def band(title: str, value: Value, skies: Observed, ax: "Axes") -> "Axes":
+def band(title: str, value: Measured, skies: Observed, ax: "Axes") -> "Axes":
     """Draw the mean of a vector with one standard deviation either side, and the observed ones."""
     x, order, labels = _abscissa(value.mean)
     mean, std = _real(value.mean)[order], _real(value.std)[order]
@@ -71,7 +72,7 @@ def band(title: str, value: Value, skies: Observed, ax: "Axes") -> "Axes":
     return _finish(ax, title, value.mean, _quantity(value.name, value.mean))
 
 
-def p_values(title: str, value: Value, skies: Observed, ax: "Axes") -> "Axes":
+def p_values(title: str, value: Measured, skies: Observed, ax: "Axes") -> "Axes":
     """Draw the p-value of each element of a vector."""
     x, order, _ = _abscissa(value.mean)
     curves = [_real(sky.p_value)[order] for _, sky in skies]
@@ -126,9 +127,9 @@ def _finish(ax: "Axes", title: str, vector: xr.DataArray, ylabel: str, **legend:
     return ax
 
 
-def correlation(value: Value, covariance: xr.DataArray, ax: "Axes") -> "Axes":
+def correlation(value: Measured, covariance: xr.DataArray, ax: "Axes") -> "Axes":
     """Draw a covariance as a correlation matrix, in which elements that do not vary are grey."""
-    covariance, dims = square_covariance(value, covariance), value.mean.dims
+    covariance, dims = _square_covariance(value, covariance), value.mean.dims
     longest = int(np.argmax(value.mean.shape))
     every = slice(None, None, math.ceil(value.mean.size / _MOST_PIXELS))
     covariance = covariance.isel(dict.fromkeys(covariance.dims[longest :: len(dims)], every))
@@ -243,3 +244,21 @@ def _quantity(name: str, values: xr.DataArray) -> str:
 
 def _dimension(values: xr.DataArray, dim: Any) -> str:
     return common.with_units("ℓ" if dim == "ell" else literal(dim), values[dim])
+
+
+def _square_covariance(value: Measured, covariance: xr.DataArray) -> xr.DataArray:
+    """Return the covariance along the value's dimensions, and then along the twin of each.
+
+    A selection such as field="T" leaves the twin, field2, whole. It gets the same label here.
+    """
+    dims = value.mean.dims
+    selected = [str(name) for name, coord in covariance.coords.items() if not coord.ndim]
+    for name in sorted(selected, key=len) if covariance.ndim > 2 * len(dims) else ():
+        others = (str(dim) for dim in covariance.dims if dim not in dims)
+        twins = [dim for dim in others if re.fullmatch(f"{re.escape(name)}2+", dim)]
+        if twins and (same := covariance[min(twins)].values == covariance[name].values).sum() == 1:
+            covariance = covariance.isel({min(twins): same.argmax()}, drop=True)
+    covariance = covariance.transpose(*dims, ...)
+    if covariance.shape != 2 * value.mean.shape:
+        raise NoFigureError("The covariance is not square. Select alike along both of its halves.")
+    return covariance

@@ -14,10 +14,10 @@ from dasksparse._version import __version__
 from dasksparse.errors import DasksparseError
 from dasksparse.graph.arguments import pick
 from dasksparse.jobs.overwriting import check_file_free
+from dasksparse.measured import is_experiment
 from dasksparse.model import CHOICES, ORDERING_MARKS
-from dasksparse.plot import experiment_values, fit_sections, study_sections
+from dasksparse.plot import experiment_sections, fit_sections, study_sections
 from dasksparse.plot.common import is_inpainted, printable
-from dasksparse.plot.experiment_sections import of_experiment
 from dasksparse.plot.parameters import exact, parameter_tables, recorded
 from dasksparse.plot.sections import Section, by_field
 from dasksparse.runtime import files
@@ -124,7 +124,7 @@ def kind_of(result: xr.Dataset, name: str) -> str:
     """What a result is: as it says, or by its variables if xarray has dropped its attrs."""
     if isinstance(kind := result.attrs.get("kind"), str) and kind in (*_KINDS, "experiment"):
         return kind
-    if experiment_values.is_experiment(result):
+    if is_experiment(result):
         return "experiment"
     for kind, each in _KINDS.items():
         if each.sign in result:
@@ -139,7 +139,7 @@ def kind_of(result: xr.Dataset, name: str) -> str:
 def selectable_dims(result: xr.Dataset, kind: str) -> list[Hashable]:
     """Return the dimensions that hold several fields, several λ or several observed skies."""
     if kind == "experiment":
-        return experiment_values.selectable_dims(result)
+        return experiment_sections.selectable_dims(result)
     return [
         dim for dim in result.dims if dim == "pair" or dim not in (*_KINDS[kind].dims, "stokes")
     ]
@@ -149,7 +149,7 @@ def _sections(
     result: xr.Dataset, kind: str, observed: xr.DataArray | None, why_not: str
 ) -> list[Section]:
     if kind == "experiment":
-        return of_experiment(result)
+        return experiment_sections.of_experiment(result)
     if kind == "error study":  # Only its summaries are shown.
         result = result.drop_dims("realization", errors="ignore")
     if kind == "bandpowers":  # The windows may be large, and are not shown.

@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 
 from dasksparse.errors import DasksparseError
+from dasksparse.measured import TABULATED, Measured, measured_in
 
-_RESULTS = ("mean", "std", "observed", "p_value", "chi2", "chi2_p_value")
 _ROW = "value"
 
 
@@ -18,16 +18,14 @@ def is_whole_experiment(result: xr.Dataset) -> bool:
 
 def summary_table(experiment: xr.Dataset) -> xr.Dataset:
     """Return the results of all the real values but maps. What a value lacks is blank."""
-    stems = [str(name).removesuffix("_std") for name in experiment if str(name).endswith("_std")]
-    names = [stem for stem in stems if f"{stem}_mean" in experiment and f"{stem}_mean" not in stems]
-    tables = [_rows(experiment, name) for name in names if _fits(experiment[f"{name}_mean"])]
+    tables = [_rows(value) for value in measured_in(experiment) if _fits(value.mean)]
     if not tables:
         raise DasksparseError(
             "This experiment has maps or complex values alone, which a CSV file does not take. "
             "In Python, export one such as study['sky_std'] as FITS."
         )
     titles = dict.fromkeys(title for table in tables for title in table)
-    order = [t for t in titles if t not in _RESULTS] + [t for t in _RESULTS if t in titles]
+    order = [t for t in titles if t not in TABULATED] + [t for t in TABULATED if t in titles]
     columns = {
         title: xr.Variable.concat([_column(table, title) for table in tables], _ROW)
         for title in order
@@ -39,20 +37,18 @@ def _fits(mean: xr.DataArray) -> bool:
     return "cells" not in mean.dims and mean.dtype.kind != "c"
 
 
-def _rows(experiment: xr.Dataset, name: str) -> dict[Hashable, xr.Variable]:
+def _rows(value: Measured) -> dict[Hashable, xr.Variable]:
     """Return the columns of one value: its name, its labels as text, and its results."""
-    results = {
-        k: experiment[f"{name}_{k}"].variable for k in _RESULTS if f"{name}_{k}" in experiment
-    }
-    sizes = dict(results.get("observed", results["mean"]).sizes)
-    columns: dict[Hashable, xr.Variable] = {_ROW: xr.Variable((), np.array(name, object))}
+    shaped = value.mean if value.observed is None else value.observed
+    sizes = dict(shaped.sizes)
+    columns: dict[Hashable, xr.Variable] = {_ROW: xr.Variable((), np.array(value.name, object))}
     for dim in sizes:
-        title = f"{dim}_label" if dim in (_ROW, *_RESULTS) else dim
-        columns[title] = xr.Variable(dim, np.array(list(map(str, experiment[dim].values)), object))
-    columns.update(results.items())
+        title = f"{dim}_label" if dim in (_ROW, *TABULATED) else dim
+        columns[title] = xr.Variable(dim, np.array(list(map(str, shaped[dim].values)), object))
+    columns |= {suffix: each.variable for suffix, each in value.tabulated.items()}
     return {k: xr.Variable(_ROW, v.set_dims(sizes).data.reshape(-1)) for k, v in columns.items()}
 
 
 def _column(table: dict[Hashable, xr.Variable], title: Hashable) -> xr.Variable:
-    blank = np.array(np.nan) if title in _RESULTS else np.array("", object)
+    blank = np.array(np.nan) if title in TABULATED else np.array("", object)
     return table.get(title, xr.Variable(_ROW, np.full(table[_ROW].size, blank)))
