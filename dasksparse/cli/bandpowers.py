@@ -1,7 +1,7 @@
 """`bandpowers`."""
 
 from dataclasses import replace
-from typing import Any, Unpack, cast
+from typing import Any, Unpack
 
 import click
 import numpy as np
@@ -120,7 +120,7 @@ def _measured(given: Given) -> xr.Dataset:
     applicable.check(given, applicable.MAP)
     sky, mask = _read(given)
     second: dict[str, Any] = {}
-    if any(applicable.is_given(given, name) for name in ("other", "other_column", "other_hdu")):
+    if inputs.has_other(given):
         second = _second_map(given)
     else:
         own = (f"other_{name}" for name in (*_OF_THE_MAP, *_OF_THE_MASK, *_OF_THE_BEAM))
@@ -146,16 +146,12 @@ def _measured(given: Given) -> xr.Dataset:
 
 def _second_map(given: Given) -> dict[str, Any]:
     """Return the arguments `other`, `other_mask` and `other_beam`."""
-    values: dict[str, Any] = dict(given)
-    own = {name: values[f"other_{name}"] for name in (*_OF_THE_MAP, *_OF_THE_MASK, *_OF_THE_BEAM)}
-    own = {name: value for name, value in own.items() if value is not None}
-    if "mask" in own:
-        values |= dict.fromkeys(_OF_THE_MASK)
-    if {"fwhm", "beam"} & set(own):
-        values |= dict.fromkeys([*_OF_THE_BEAM, "beam_ell_column", "beam_hdu", "beam_normalize"])
-    if given["other"]:
-        values["source"] = (given["other"],)
-    second = cast(Given, values | own)
+    shared: Any = dict(given)
+    if given["other_mask"]:
+        shared |= dict.fromkeys(_OF_THE_MASK)
+    if given["other_fwhm"] is not None or given["other_beam"]:
+        shared |= dict.fromkeys([*_OF_THE_BEAM, "beam_ell_column", "beam_hdu", "beam_normalize"])
+    second = inputs.as_other(shared, *_OF_THE_MAP, *_OF_THE_MASK, *_OF_THE_BEAM)
     with options_of("other", *_OF_THE_MAP):
         sky, mask = _read(second)
     other_mask = mask if given["other_mask"] else None
@@ -165,11 +161,8 @@ def _second_map(given: Given) -> dict[str, Any]:
 def _read(given: Given) -> tuple[xr.DataArray, xr.DataArray | None]:
     """Return a map, less what --remove fits to its seen pixels, and its tapered mask."""
     sky, mask = inputs.open_sky({**given, "remove": None}), inputs.open_mask(given)
-    if given["spin"] is not None:
-        applicable.refuse(given, "a pair of fields with a spin", "remove")
     if given["remove"]:
-        remove = dsp.remove_dipole if given["remove"] == "dipole" else dsp.remove_monopole
-        sky = remove(sky, mask=None if mask is None else mask > 0)
+        sky = inputs.removed(sky, None if mask is None else mask > 0, given)
     if mask is not None and given["apodize"] is not None:
         if mask.attrs["nside"] < sky.attrs["nside"]:  # Or the taper would have the mask's steps.
             mask = dsp.resample(mask, sky.attrs["nside"])

@@ -24,10 +24,7 @@ from dasksparse.ops import inpainting
     type=Location(),
     help="A map of weights, from 0 (hidden) to 1 (seen). Blank pixels are always hidden.",
 )
-@click.option("--mask-column", help="The mask's column, as for --column.")
-@click.option(
-    "--mask-ordering", type=flags.ORDERING, help="The mask's ordering, if its file does not say."
-)
+@flags.mask_file_options
 @flags.target_option(
     "--lam",
     "λ, above 0, or cv to choose it by cross-validation. Several values: 0.1,0.2 or 0.1:10:8. "

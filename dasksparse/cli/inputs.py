@@ -1,7 +1,8 @@
 """Reading the maps, coefficients and stores that a command's options name."""
 
+from collections.abc import Mapping
 from contextlib import suppress
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import xarray as xr
@@ -45,22 +46,28 @@ def open_sky(given: Given) -> xr.DataArray:
     """The input map, less what --remove fits outside the mask. Its blank pixels stay blank."""
     how = {**picks(given), **_labels(given), "ordering": given.get("ordering")}
     sky = _with_mode(announced(dsp.open_map(source_of(given), **how)), given)
-    if not given.get("remove"):
-        return sky
+    return removed(sky, open_mask(given), given) if given.get("remove") else sky
+
+
+def removed(sky: xr.DataArray, mask: xr.DataArray | None, given: Given) -> xr.DataArray:
+    """Return the map less the monopole or the dipole of --remove, fitted to its seen pixels."""
     if given.get("spin") is not None:
         applicable.refuse(given, "a pair of fields with a spin", "remove")
     remove = dsp.remove_dipole if given["remove"] == "dipole" else dsp.remove_monopole
-    return remove(sky, mask=open_mask(given))
+    return remove(sky, mask=mask)
 
 
 def open_mask(given: Given) -> xr.DataArray | None:
-    column, ordering = selection(given.get("mask_column")), given.get("mask_ordering")
-    if (path := given.get("mask")) is None:
-        return None
-    with options_of("mask", "column", "ordering"):
-        mask = dsp.open_map(path, column=column, ordering=ordering)
-    have_read(f"the mask {mask.attrs.get('source', path)}")
-    return mask
+    return None if given.get("mask") is None else open_map_of(given, "mask")
+
+
+def open_map_of(given: Mapping[str, Any], owner: str) -> xr.DataArray:
+    """Return the map that --`owner` names, as its -column and -ordering options say to read it."""
+    column, ordering = selection(given.get(f"{owner}_column")), given.get(f"{owner}_ordering")
+    with options_of(owner, "column", "ordering"):
+        values = dsp.open_map(given[owner], column=column, ordering=ordering)
+    have_read(f"the {owner.replace('_', ' ')} {values.attrs.get('source', given[owner])}")
+    return values
 
 
 def open_coefficients(given: Given) -> xr.DataArray:
@@ -151,6 +158,18 @@ def _with_mode(field: xr.DataArray, given: Given) -> xr.DataArray:
         return field
     name = _name_in_file(given)
     return field.assign_coords(field=name) if name in ("E", "B") else field
+
+
+def has_other(given: Given) -> bool:
+    """Return whether the options name a second input, or a second column or HDU of the first."""
+    return any(applicable.is_given(given, name) for name in ("other", "other_column", "other_hdu"))
+
+
+def as_other(given: Given, *names: str) -> Given:
+    """Return the second input's options: --other and each --other-NAME replace their twins."""
+    own = {name: value for name in names if (value := given.get(f"other_{name}")) is not None}
+    source = {"source": (given["other"],)} if given["other"] else {}
+    return cast(Given, {**given, **own, **source})
 
 
 def stored_fit(given: Given) -> xr.Dataset | None:

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 from dask import threaded
 
-from dasksparse.formats.conventions import is_date, label_text
+from dasksparse.formats.conventions import label_text
 
 
 def _plain(text: Any) -> str:
@@ -68,15 +68,6 @@ def values_of(result: xr.Dataset) -> dict[str, Any]:
 
 def sizes_of(array: xr.DataArray) -> str:
     return ", ".join(f"{dim}: {size:,}" for dim, size in array.sizes.items())
-
-
-def number(value: Any) -> str:
-    if np.asarray(value).dtype.kind in "mM":
-        return label_text(value)
-    value = np.asarray(value).item()
-    if is_date(value):
-        return label_text(value)
-    return f"{value:.7g}" if isinstance(value, float) else str(value)
 
 
 def table(rows: Sequence[Sequence[Any]], left: int = 1) -> list[str]:

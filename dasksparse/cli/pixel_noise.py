@@ -1,6 +1,5 @@
 """The options that give the noise in each pixel: --pixel-noise, or --hits with --depth."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import click
@@ -10,12 +9,12 @@ import dasksparse as dsp
 from dasksparse import model, quantities
 from dasksparse.cli import applicable, by_field, flags
 from dasksparse.cli.given import Given
-from dasksparse.cli.inputs import converted
-from dasksparse.cli.output import have_read
+from dasksparse.cli.inputs import converted, open_map_of
 from dasksparse.cli.session import options
 from dasksparse.cli.sources import pixel_noise_file
-from dasksparse.errors import DasksparseError, options_of
+from dasksparse.errors import DasksparseError
 from dasksparse.ops import spin
+from dasksparse.studies.isotropy import nside_of_noise
 
 
 def _map_options(owner: str) -> Any:
@@ -53,12 +52,8 @@ def nside_of_study(given: Given) -> int:
     owner = "hits" if given["hits"] else "pixel_noise"
     if "nside" in given:
         raise DasksparseError(f"{applicable.flag(owner)} is for maps. Give --nside.")
-    if not (given["hits"] or pixel_noise_file(given)):
-        raise DasksparseError(
-            "This study has no pixels of its own, so --pixel-noise must be a map. Even noise σ is "
-            "isotropic: give N_ℓ = 4πσ²/npix as --noise."
-        )
-    return model.grid_of(_opened(given, owner)).nside
+    is_map = given["hits"] or pixel_noise_file(given)
+    return nside_of_noise(open_map_of(given, owner) if is_map else given["pixel_noise"])
 
 
 def sigma(given: Given, cl: xr.DataArray) -> Any:
@@ -71,7 +66,7 @@ def sigma(given: Given, cl: xr.DataArray) -> Any:
         applicable.refuse(given, "noise that --hits and --depth give", "pixel_noise")
         return _from_hits(given, fields, units)
     if pixel_noise_file(given):
-        return _in_units(_announced(given, "pixel_noise"), units)
+        return _in_units(open_map_of(given, "pixel_noise"), units)
     applicable.refuse(given, "a number", "pixel_noise_column", "pixel_noise_ordering")
     return by_field.labelled("--pixel-noise", given["pixel_noise"], fields)
 
@@ -80,22 +75,10 @@ def _from_hits(given: Given, fields: list[str], units: str | None) -> xr.DataArr
     if given["depth"] is None or isinstance(given["depth"], list):
         raise DasksparseError("--hits needs --depth in µK·arcmin: a number, or I=10,Q=14,U=14.")
     depth = by_field.labelled("--depth", given["depth"], fields)
-    return _in_units(dsp.noise_from_hits(_announced(given, "hits"), depth), units)
+    return _in_units(dsp.noise_from_hits(open_map_of(given, "hits"), depth), units)
 
 
 def _in_units(noise: xr.DataArray, units: str | None) -> xr.DataArray:
     """Return the map in the skies' units, where a factor does that. `simulate` refuses others."""
     message = "The pixel noise is converted from {own} to the skies' {units}."
     return converted(noise, units, message)
-
-
-def _opened(given: Mapping[str, Any], owner: str) -> xr.DataArray:
-    column, ordering = flags.selection(given[f"{owner}_column"]), given[f"{owner}_ordering"]
-    with options_of(owner, "column", "ordering"):
-        return dsp.open_map(given[owner], column=column, ordering=ordering)
-
-
-def _announced(given: Mapping[str, Any], owner: str) -> xr.DataArray:
-    values = _opened(given, owner)
-    have_read(f"the {owner.replace('_', ' ')} {values.attrs.get('source', given[owner])}")
-    return values

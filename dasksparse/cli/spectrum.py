@@ -14,6 +14,7 @@ from dasksparse.cli.given import Given
 from dasksparse.cli.session import Session, computes
 from dasksparse.cli.sources import files_read, source_of
 from dasksparse.errors import DasksparseError
+from dasksparse.formats.conventions import number_text
 from dasksparse.formats.text.csv import is_csv
 from dasksparse.io.kinds import input_kind
 from dasksparse.io.paths import input_files
@@ -85,7 +86,8 @@ def _written(session: Session, given: Given) -> xr.Dataset:
 
 def _spectrum(given: Given) -> xr.DataArray:
     field, beam = _read(given)
-    other, other_beam = _read(_second_input(given)) if _is_cross(given) else (None, None)
+    second = inputs.as_other(given, "column", "hdu")
+    other, other_beam = _read(second) if inputs.has_other(given) else (None, None)
     if given["pairs"]:
         other = _as_second(field if other is None else other)
     return dsp.power_spectrum(
@@ -101,22 +103,6 @@ def _spectrum(given: Given) -> xr.DataArray:
         spin=given["spin"],
         **beams.how(given),
     )
-
-
-def _is_cross(given: Given) -> bool:
-    return (given["other"], given["other_column"], given["other_hdu"]) != (None, None, None)
-
-
-def _second_input(given: Given) -> Given:
-    """Return the options with those of the second input in place of the first's."""
-    second = given.copy()
-    if given["other"]:
-        second["source"] = (given["other"],)
-    if given["other_column"] is not None:
-        second["column"] = given["other_column"]
-    if given["other_hdu"] is not None:
-        second["hdu"] = given["other_hdu"]
-    return second
 
 
 def _is_masked(given: Given) -> bool:
@@ -159,7 +145,7 @@ def _as_second(values: xr.DataArray) -> xr.DataArray:
 
 def _heading(cl: xr.DataArray, given: Given) -> list[str]:
     symbol = "D_ℓ" if cl.name == "dl" else "C_ℓ"
-    words = [f"Cross-spectrum {symbol}" if _is_cross(given) else symbol]
+    words = [f"Cross-spectrum {symbol}" if inputs.has_other(given) else symbol]
     words += [f"in {cl.attrs['units']}"] if "units" in cl.attrs else []
     words += ["corrected for the mask"] if _is_masked(given) else []
     if beams.are_given(given):
@@ -182,6 +168,6 @@ def _table(cl: xr.DataArray) -> list[str]:
     columns = [["ℓ", *map(str, cl["ell"].values)]]
     for place in islice(np.ndindex(cl.shape[:-1]), _MOST_COLUMNS):
         labels = (cl[dim][number] for dim, number in zip(lead, place, strict=True))
-        title = " ".join(map(output.number, labels)) or str(cl.name)
-        columns.append([title, *map(output.number, cl.values[place])])
+        title = " ".join(map(number_text, labels)) or str(cl.name)
+        columns.append([title, *map(number_text, cl.values[place])])
     return output.table(list(zip(*columns, strict=True)), left=0)

@@ -78,6 +78,14 @@ def label_text(label: Any) -> str:
     return str(value if value.dtype.kind == "m" else value.item())
 
 
+def number_text(value: Any) -> str:
+    """Return one value for a table: a float to seven digits, and a date as `label_text` does."""
+    plain = np.asarray(value).item()
+    if np.asarray(value).dtype.kind in "mM" or is_date(plain):
+        return label_text(value)
+    return f"{plain:.7g}" if isinstance(plain, float) else str(plain)
+
+
 def numbered(names: Sequence[str]) -> str:
     """Columns to choose from, each after the number that picks it."""
     return listed([f"{i} {name}".strip() for i, name in enumerate(names)])

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from dasksparse import model
-from dasksparse.formats.conventions import label_text
+from dasksparse.formats.conventions import number_text
 from dasksparse.model import CHOICES, FIELDS
 from dasksparse.plot.common import evenly_spaced, is_inpainted, pretty_units
 from dasksparse.studies import verdicts
@@ -69,16 +69,15 @@ class Table:
 
 
 def number(name: Hashable, value: Any) -> str:
-    if np.asarray(value).dtype.kind in "mM":
-        return label_text(value)
-    value = np.asarray(value).item()
-    if isinstance(value, bool):
-        return "yes" if value else "no"
+    """Return one value of the variable `name` as a table shows it."""
+    plain = np.asarray(value).item()
+    if isinstance(plain, bool):
+        return "yes" if plain else "no"
     if name == "sparsity":
-        return f"{100 * value:.2f}%"
+        return f"{100 * plain:.2f}%"
     if str(name).startswith("p_value"):
-        return f"{value:.2g}" if value > verdicts.LEAST_P else f"< {verdicts.LEAST_P:g}"
-    return f"{value:.7g}" if isinstance(value, float) else str(value)
+        return f"{plain:.2g}" if plain > verdicts.LEAST_P else f"< {verdicts.LEAST_P:g}"
+    return number_text(value)
 
 
 def _title(result: xr.Dataset, name: str) -> str:

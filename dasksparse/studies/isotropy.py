@@ -144,7 +144,7 @@ def isotropy_study(
         if pixel_noise is None:
             ensemble = Source.of(*drawing)
         else:
-            ensemble = Source.through_maps(*drawing, pixel_noise, _nside_of(pixel_noise))
+            ensemble = Source.through_maps(*drawing, pixel_noise, nside_of_noise(pixel_noise))
         if ensemble.count < _MIN_REALIZATIONS:
             raise DasksparseError(
                 f"The isotropy test needs {_MIN_REALIZATIONS} or more realizations, not "
@@ -156,7 +156,8 @@ def isotropy_study(
     return ensembles.over_other_dims(study, source, beta, lmax, extend)
 
 
-def _nside_of(pixel_noise: Any) -> int:
+def nside_of_noise(pixel_noise: Any) -> int:
+    """Return the nside at which the study draws its skies, which is that of their noise map."""
     if not is_noise_map(pixel_noise):
         raise DasksparseError(
             "An isotropy study has no pixels of its own, so ",
