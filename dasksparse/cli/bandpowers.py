@@ -98,7 +98,7 @@ def bandpowers(session: Session, **given: Unpack[Given]) -> None:
     OUTPUT is a store, which has the windows too, or a table if it is .csv. --column IQU gives TT,
     TE, TB, EE, EB and BB. --fwhm, --beam and --pixel-window say what the maps have been smoothed
     by, and the result is corrected for that. A second map is read as the first is, unless its own
-    options differ.
+    options differ, and is converted to the first's units if a factor does that.
     """
     path, sources = given["output"], files_read(given)
     if is_csv(path):
@@ -121,7 +121,7 @@ def _measured(given: Given) -> xr.Dataset:
     sky, mask = _read(given)
     second: dict[str, Any] = {}
     if inputs.has_other(given):
-        second = _second_map(given)
+        second = _second_map(given, sky.attrs.get("units"))
     else:
         own = (f"other_{name}" for name in (*_OF_THE_MAP, *_OF_THE_MASK, *_OF_THE_BEAM))
         applicable.refuse(given, "one map, without --other", *own)
@@ -144,8 +144,8 @@ def _measured(given: Given) -> xr.Dataset:
     )
 
 
-def _second_map(given: Given) -> dict[str, Any]:
-    """Return the arguments `other`, `other_mask` and `other_beam`."""
+def _second_map(given: Given, units: str | None) -> dict[str, Any]:
+    """Return the arguments `other`, `other_mask` and `other_beam`, for a first map in `units`."""
     shared: Any = dict(given)
     if given["other_mask"]:
         shared |= dict.fromkeys(_OF_THE_MASK)
@@ -154,6 +154,7 @@ def _second_map(given: Given) -> dict[str, Any]:
     second = inputs.as_other(shared, *_OF_THE_MAP, *_OF_THE_MASK, *_OF_THE_BEAM)
     with options_of("other", *_OF_THE_MAP):
         sky, mask = _read(second)
+    sky = inputs.converted(sky, units, "The second map is converted from {own} to {units}.")
     other_mask = mask if given["other_mask"] else None
     return {"other": sky, "other_mask": other_mask, "other_beam": _beams(sky, second)}
 

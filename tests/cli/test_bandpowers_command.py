@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import dasksparse as dsp
-from dasksparse.cli.main import cli
+from dasksparse.cli.main import cli, run
 
 Z = hp.pix2vec(8, np.arange(768))[2]
 
@@ -75,6 +75,18 @@ def test_a_second_map_has_its_own_mask_and_beam(command):
         other_beam=0.99 ** np.arange(24),
     )
     np.testing.assert_allclose(pd.read_csv("out.csv")["cl"], expected["cl"])
+
+
+def test_a_second_map_is_converted_to_the_units_of_the_first(capsys):
+    sky = hp.read_map("a.fits")
+    hp.write_map("uK.fits", sky, dtype=float, column_units="uK")
+    hp.write_map("mK.fits", sky / 1000, dtype=float, column_units="mK")
+    assert run(["bandpowers", "uK.fits", "out.csv", "--bins", "2,6,10", "--other", "mK.fits"]) == 0
+    assert "converted from mK to uK" in capsys.readouterr().err
+    table = pd.read_csv("out.csv")
+    expected = hp.anafast(sky, iter=0)[2:10].reshape(2, 4).mean(1)
+    np.testing.assert_allclose(table["cl"], expected)
+    assert set(table["units"]) == {"uK^2"}
 
 
 @pytest.mark.parametrize(
