@@ -117,3 +117,27 @@ def test_a_coarse_mask_is_tapered_at_the_maps_nside(command):
     mask = dsp.apodize(dsp.as_map(hp.ud_grade(coarse, 8), ordering="RING"), 40)
     expected = dsp.bandpowers(dsp.open_map("a.fits"), bins=8, mask=mask)
     np.testing.assert_allclose(dsp.open_store("out.zarr")["cl"], expected["cl"])
+
+
+def test_the_table_of_a_study_has_the_edges_kind_and_units_of_its_bands(command):
+    skies = dsp.simulate(np.ones(10), nside=4, realizations=4, seed=0).assign_attrs(units="uK")
+
+    def measure(batch):
+        cl = dsp.bandpowers(batch, bins=[2, 6, 10], kind="dl")["cl"]
+        return {"cl": cl, "top": batch.max("cells").drop_attrs()}
+
+    study = dsp.monte_carlo(measure, skies)
+    dsp.save(study, "study.zarr")
+    command("export study.zarr study.csv")
+    table = pd.read_csv("study.csv").set_index("value")
+    bands = table.loc["cl", ["ell_min", "ell_max", "ell_eff", "kind", "units"]]
+    assert bands.to_numpy().tolist() == [[2, 5, 3.5, "dl", "uK^2"], [6, 9, 7.5, "dl", "uK^2"]]
+    np.testing.assert_allclose(table.loc["cl", "mean"], study["cl_mean"])
+    assert table.loc["top", ["ell_min", "units"]].isna().all()
+
+
+def test_the_table_of_a_study_gives_each_value_its_own_p_value():
+    skies = dsp.simulate(np.ones(4), nside=2, realizations=4, seed=0)
+    study = dsp.monte_carlo({"x": np.max, "x_chi2": np.var}, skies, observed=skies[0])
+    dsp.export(study, "study.csv")
+    assert "chi2_p_value" not in pd.read_csv("study.csv")

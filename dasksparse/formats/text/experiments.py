@@ -5,10 +5,13 @@ from collections.abc import Hashable
 import numpy as np
 import xarray as xr
 
+from dasksparse import model
 from dasksparse.errors import DasksparseError
 from dasksparse.measured import TABULATED, Measured, measured_in
 
 _ROW = "value"
+# The attrs of a value that get a column.
+_STATED = ("kind", "units")
 
 
 def is_whole_experiment(result: xr.Dataset) -> bool:
@@ -38,14 +41,18 @@ def _fits(mean: xr.DataArray) -> bool:
 
 
 def _rows(value: Measured) -> dict[Hashable, xr.Variable]:
-    """Return the columns of one value: its name, its labels as text, and its results."""
+    """Return the columns of one value: its name, labels and units as text, and its results."""
     shaped = value.mean if value.observed is None else value.observed
-    sizes = dict(shaped.sizes)
+    labels = {dim: shaped[dim].variable for dim in shaped.dims}
+    labels |= {name: coord for name, coord in shaped.coords.variables.items() if coord.ndim == 1}
+    stated = model.attrs_of(value.mean, *_STATED)
     columns: dict[Hashable, xr.Variable] = {_ROW: xr.Variable((), np.array(value.name, object))}
-    for dim in sizes:
-        title = f"{dim}_label" if dim in (_ROW, *TABULATED) else dim
-        columns[title] = xr.Variable(dim, np.array(list(map(str, shaped[dim].values)), object))
+    for name, each in labels.items():
+        title = f"{name}_label" if name in (_ROW, *_STATED, *TABULATED) else name
+        columns[title] = xr.Variable(each.dims, np.array(list(map(str, each.values)), object))
+    columns |= {key: xr.Variable((), np.array(str(text), object)) for key, text in stated.items()}
     columns |= {suffix: each.variable for suffix, each in value.tabulated.items()}
+    sizes = dict(shaped.sizes)
     return {k: xr.Variable(_ROW, v.set_dims(sizes).data.reshape(-1)) for k, v in columns.items()}
 
 
