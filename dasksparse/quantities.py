@@ -55,7 +55,7 @@ def converted(name: str, value: Any, units: str = "") -> Any:
 
 
 def unmasked(value: Any) -> Any:
-    """With NaN for what a masked array hides, which NumPy would silently use."""
+    """Return the value with NaN for what a masked array hides, which NumPy would use."""
     return np.ma.filled(value * 1.0, np.nan) if np.ma.is_masked(value) else value
 
 

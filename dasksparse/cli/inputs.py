@@ -129,7 +129,7 @@ def open_field(given: Given) -> tuple[xr.DataArray | None, xr.DataArray]:
 
 
 def target(field: xr.DataArray, given: Given) -> Target:
-    """What tables are read for. A lone field is known by the column or HDU that it came from."""
+    """Return what tables are read for. A lone field is known by its column or HDU."""
     if "field" in field.coords or all(each is None for each in picks(given).values()):
         return Target.of(field)
     return Target.of(field, _name_in_file(given))
@@ -147,7 +147,7 @@ def _name_in_file(given: Given) -> str | None:
 
 
 def _with_mode(field: xr.DataArray, given: Given) -> xr.DataArray:
-    """A lone E or B keeps its label, since its noise and its beam are not those of T.
+    """Return the field with the label of a lone E or B, whose noise and beam are not T's.
 
     Beside E or B, and without Q or U, the temperature is T and not I.
     """

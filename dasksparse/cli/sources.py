@@ -44,7 +44,7 @@ def beta_parts(given: Given) -> list[str]:
 
 
 def beta_files(given: Given) -> dict[str, str]:
-    """Each part of --beta that names a file, and that file."""
+    """Return the file that each part of --beta names, for the parts that name one."""
     return {each: path for each in beta_parts(given) if (path := weights_file(each))}
 
 

@@ -127,7 +127,7 @@ def _read(given: Given) -> tuple[xr.DataArray, list[Any] | None]:
 
 
 def _is_read_as_alm(source: Any, masked: bool) -> bool:
-    """A store may hold coefficients and a map. A mask then picks the map, which it can act on."""
+    """Return whether to read coefficients. Of a store that has both, a mask picks the map."""
     if input_kind(source) != "alm":
         return False
     first = input_files(source)[0]

@@ -89,7 +89,7 @@ def _heading(study: xr.Dataset, part: xr.Dataset, dim: Hashable) -> str:
 
 
 def _lines(several: Sequence[Table]) -> list[str]:
-    """Each table under its caption, with an empty line between them."""
+    """Return the lines of the tables, each under its caption, with empty lines between."""
     lines = []
     for table in several:
         lines += ["", table.caption] if table.caption else [""]

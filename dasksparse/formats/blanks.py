@@ -7,7 +7,7 @@ from dasksparse.kernels.transforms.healpix import UNSEEN
 
 
 def blank_pixels(values: np.ndarray, bad: float | None = None) -> np.ndarray | None:
-    """Where float pixels are UNSEEN, infinite or `bad`, or None if none is.
+    """Return where float pixels are UNSEEN, infinite or `bad`, or None if none is.
 
     UNSEEN drifts when maps are averaged, so it is matched to 10⁻⁵ as in healpy, and to 10⁻⁴ in
     single precision. A wider match would catch real values in large units.

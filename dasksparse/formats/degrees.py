@@ -78,7 +78,7 @@ def _starts_empty(table: Table, column: int) -> bool:
 
 
 def check_unbroken(table: Table) -> None:
-    """Without a column of ℓ, a line that was skipped would shift every degree below it."""
+    """Refuse a skipped line, which without a column of ℓ would shift every degree below it."""
     if (uneven := np.flatnonzero(np.diff(table.lines, 2))).size:
         raise DasksparseError(
             f"The table has no column of ℓ, and a gap near {table.place(uneven[0] + 1)}. "

@@ -73,7 +73,7 @@ def in_turn(
 
 
 def _can_hand_on(graph: Graph, keys: list[Any]) -> bool:
-    """A batch's scratch files go with it."""
+    """Return whether the next batch can have these results: small, and not in scratch files."""
     small = sum(sorted(map(graph.block_bytes, keys))[:-1]) <= _HANDED_ON_BYTES
     return small and Role.SPILLED not in map(graph.role, keys)
 

@@ -233,7 +233,7 @@ class Graph:
         return Graph(self.dask.cull_layers(set(names)), self)
 
     def fused(self, keep: Iterable[str]) -> "Graph":
-        """Just what these arrays need, with Blockwise layers joined unless they have a role."""
+        """Return the graph of these arrays, with Blockwise layers that have no role joined."""
         graph = self.dask.cull_layers(keep := set(keep))
         keep |= {name for name, step in self.steps.items() if step.role}
         return Graph(optimize_blockwise(graph, [(name,) for name in keep]), self)

@@ -25,7 +25,7 @@ from dasksparse.model import Grid
 def _by_field(
     variable: xr.Variable, core: int, components: int = 1
 ) -> tuple[xr.Variable, Layout, Index]:
-    """With one field in each block of the leading axes; those blocks; and the shape of one."""
+    """Return the array with one field to a block, its leading layout, and a block's lead shape."""
     dims = variable.dims[:-core]
     lead = (1,) * (len(dims) - 1) + (components,) if dims else ()
     variable = chunked(variable, dict(zip(dims, lead, strict=True)))

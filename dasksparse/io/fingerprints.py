@@ -48,7 +48,7 @@ def _file_marks(location: str) -> list[Any]:
 
 
 def _digest(marks: Iterable[Any], *, sort_keys: bool = False) -> str:
-    """Of the list of these as JSON, a piece at a time."""
+    """Return the hash of the list of marks as JSON, without holding all of its text."""
     state, rest, separator = hashlib.sha256(b"["), iter(marks), ""
     while piece := list(islice(rest, 256)):
         text = json.dumps(piece, default=str, sort_keys=sort_keys)

@@ -119,7 +119,7 @@ def _remove(sky: xr.DataArray, terms: int) -> xr.DataArray:
 
 
 def is_scalar(labels: Labels) -> xr.Variable:
-    """For each field, whether it has a monopole and a dipole. Q and U have neither."""
+    """Return whether each field has a monopole and a dipole. Q and U have neither."""
     scalar = [name not in ("Q", "U") for name in spin.field_names(labels)]
     if scalar and "field" in labels.dims:
         return xr.Variable("field", scalar)

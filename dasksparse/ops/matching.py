@@ -84,7 +84,7 @@ def selected(name: str, value: _Labelled, dim: Hashable, wanted: xr.Variable) ->
 
 
 def _check_other_labels(name: str, value: Any, dim: Hashable, coords: Mapping[Any, Any]) -> None:
-    """Without an index, entries pair up in order. No other coordinate may speak against that."""
+    """Refuse to pair entries in order along `dim` if another coordinate there disagrees."""
     for key in set(coords) & set(value.coords) - set(model.CONVERGENCE):
         ours, theirs = coords[key], value[key].variable
         known = ours.chunks is None and theirs.chunks is None

@@ -47,7 +47,7 @@ def _reduce(values: np.ndarray, step: int, how: Callable[..., np.ndarray]) -> np
 
 
 def _repeated(values: xr.Variable, times: int) -> xr.Variable:
-    """Each piece of the input grows into one chunk of the result."""
+    """Return each pixel so many times. Each piece of the input grows into one chunk."""
     chunks = cell_chunks(values.sizes["cells"] * times)
     pieces = chunked(fit_lead(values, sum(chunks)), {"cells": tuple(n // times for n in chunks)})
     return apply(

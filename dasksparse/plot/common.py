@@ -154,5 +154,5 @@ def name_of(fit: Any) -> str:
 
 
 def evenly_spaced(count: int, most: int) -> np.ndarray:
-    """Up to `most` of so many positions, with the first and the last."""
+    """Return up to `most` of `count` positions, evenly spaced from the first to the last."""
     return np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(int))

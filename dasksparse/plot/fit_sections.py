@@ -63,7 +63,7 @@ def _map(section: Section, caption: str, *what: Any, alone: bool = False) -> Non
 
 
 def _caption(fit: xr.Dataset) -> str:
-    """Of a fitted map. T, E and B may each have a λ of their own."""
+    """Return the caption of a fitted map. T, E and B may each have a λ of their own."""
     title = name_of(fit).capitalize()
     if "lam" not in fit.variables:
         return title

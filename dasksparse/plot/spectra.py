@@ -92,7 +92,7 @@ def _as_spectrum(source: Any) -> xr.DataArray:
 
 
 def _places(cl: xr.DataArray) -> list[dict[Any, int]]:
-    """Where each curve is. Of a symmetric matrix of fields, one half is enough."""
+    """Return the index of each curve. Of a symmetric matrix of fields, one half is enough."""
     lead = [dim for dim in cl.dims if dim not in ("realization", "ell")]
     places = [dict(zip(lead, at, strict=True)) for at in np.ndindex(*(cl.sizes[d] for d in lead))]
     if {"field", SECOND_FIELD} <= set(lead):

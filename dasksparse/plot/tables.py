@@ -111,7 +111,7 @@ def _cell(entry: xr.Dataset, name: str) -> str:
 def _tabulate(
     result: xr.Dataset, names: Sequence[str], caption: str, most: int | None = _MOST_DOWN
 ) -> Table:
-    """Those of `names` that `result` has, at `most` of its entries. A few go across, many down."""
+    """Return a table of these variables at up to `most` entries. A few go across, many down."""
     names = [name for name in names if name in result.variables or f"{name}_mean" in result]
     wanted = (f"{name}{suffix}" for name in names for suffix in ("", "_mean", "_stderr"))
     values = result[[name for name in wanted if name in result.variables]].compute()
@@ -180,7 +180,7 @@ def band_table(cl: xr.DataArray) -> Table:
 
 
 def error_tables(study: xr.Dataset, most: int | None = _MOST_DOWN) -> list[Table]:
-    """Of one field's study."""
+    """Return the tables of one field's error study."""
     study = study.drop_dims("realization", errors="ignore")
     tables = [_tabulate(study, _SUMMARIES, "Means over the realizations ± standard errors.", most)]
     if "epsilon" in study:
@@ -189,7 +189,7 @@ def error_tables(study: xr.Dataset, most: int | None = _MOST_DOWN) -> list[Table
 
 
 def isotropy_tables(study: xr.Dataset) -> list[Table]:
-    """Of one field's study."""
+    """Return the tables of one field's isotropy study."""
     is_regularized = study.attrs.get("method") != "none"
     tables = [_tabulate(study, ("lam", *_P_VALUES) if is_regularized else _P_VALUES, "")]
     if verdicts.has_whole_sky(study):
@@ -208,7 +208,7 @@ def _whole_sky_table(study: xr.Dataset) -> Table:
 
 
 def anomaly_table(study: xr.Dataset) -> Table:
-    """Of one observed sky."""
+    """Return the table of the statistics and p-values of one observed sky."""
     study = study[list(ANOMALIES)].compute()
     rows = []
     for name in study["statistic"].values.tolist():
@@ -226,7 +226,7 @@ def _chance(p: xr.DataArray, interval: xr.DataArray) -> list[str]:
 
 
 def anomaly_notes(study: xr.Dataset) -> list[str]:
-    """What goes with `anomaly_table`."""
+    """Return the remarks that go under `anomaly_table`."""
     notes = [
         "The table's last row allows for having looked at all of these, but not for choosing them."
     ]

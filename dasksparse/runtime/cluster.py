@@ -149,7 +149,7 @@ def _deaf_children() -> Iterator[None]:
 
 
 def _start_resource_tracker() -> None:
-    """It tidies up after a killed worker, and would warn that it had to."""
+    """Start Python's resource tracker so that it does not warn after a worker is killed."""
     from multiprocessing import resource_tracker
 
     sys.warnoptions.append("ignore:resource_tracker")  # A new interpreter inherits these.

@@ -131,7 +131,7 @@ def put_new(location: str, buffers: Sequence[Any], drafts: str) -> None:
 
 
 def copy(pair: tuple[str, str]) -> None:
-    """From the first URL to the second, inside the storage."""
+    """Copy the object at the first URL to the second, inside the storage."""
     with _reaching(pair[1]) as storage:
         storage.cp_file(*pair)
 

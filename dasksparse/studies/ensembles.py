@@ -165,7 +165,7 @@ def doubt_repeats(skies: xr.DataArray | xr.Dataset, dim: Hashable) -> None:
 
 
 def between(fields: xr.DataArray, start: int, stop: int | None) -> xr.DataArray:
-    """These realizations in equal blocks, which their batches then follow."""
+    """Return these realizations in equal blocks, which their batches then follow."""
     if not start and stop in (None, fields.sizes["realization"]):
         return fields
     longest = max(fields.variable.chunksizes.get("realization", [0]))
@@ -221,7 +221,7 @@ def seed_for(source: Any, seed: Any, earlier: Any) -> Any:
 def over_other_dims(
     study: Callable[[Any, Any, Any], Declared], source: Any, beta: Any, lmax: Any, earlier: Any
 ) -> xr.Dataset:
-    """`study(source, beta, earlier)` for each entry of the ensemble's other leading dimensions."""
+    """Return `study(source, beta, earlier)` for each entry of the other leading dimensions."""
     declared = _declared(study, source, beta, lmax, earlier)
     return declared.conclude(fold(*declared.reductions))
 

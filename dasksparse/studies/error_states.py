@@ -33,7 +33,7 @@ class Rule(NamedTuple):
 def batch_states(
     source: Source, rule: Rule, lam: np.ndarray, nside: int | None, span: range
 ) -> xr.Variable:
-    """For each batch of these realizations, a block that is the dict of `_sweep`."""
+    """Return the lazy state of each batch of these realizations, as `_sweep` makes it."""
     options: dict[str, Any] = {"name": "sweep", "dtype": object, "lam": lam, "method": rule.method}
     if isinstance(source.fields, Gaussian):
         # Each realization costs its norms or, with maps, a synthesis for each λ.
@@ -79,7 +79,7 @@ def _sweep(
     method: str,
     typical: np.ndarray | None = None,
 ) -> State:
-    """Each realization's results, and sums over the realizations for each degree."""
+    """Return each realization's results, and sums over the realizations for each degree."""
     ascending, position = np.unique(lam, return_inverse=True)
     records, firsts = [], []
     binned, power = np.zeros((4, ascending.size + 1, beta.size)), np.zeros(beta.size)
@@ -145,7 +145,7 @@ def combine(left: State, right: State) -> State:
 
 
 def finish(state: State, earlier: State | None = None, *, before: Sums, levels: Any) -> Sums:
-    """`earlier` has the summaries of the study that is extended, and `before` its means."""
+    """Return the results, with the summaries `earlier` and means `before` of an extended study."""
     summaries = merged_summaries(earlier, state["summaries"]) if earlier else state["summaries"]
     count, done = (each["gamma"]["total"] if each else 0 for each in (summaries, earlier))
     found = ensembles.as_means(count, before, done, state["sums"])

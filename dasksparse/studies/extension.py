@@ -240,7 +240,7 @@ def _recipe_id(source: Source, recipe: str, count: int, files: Sequence[str]) ->
 
 
 def kept(study: xr.Dataset, dims: Mapping[str, Sequence[Hashable]]) -> dict[str, xr.Variable]:
-    """These variables of the study, which must have these dimensions."""
+    """Return these variables of the study, and refuse it unless they have these dimensions."""
     for name, wanted in dims.items():
         if name not in study:
             raise DasksparseError(_PARTIAL.format(f"it lacks {name}"))

@@ -304,7 +304,7 @@ def _finite(values: np.ndarray) -> np.ndarray:
 
 
 def _finish(count: int, earlier: Sums, done: int, first: Any, state: State) -> Sums:
-    """`earlier` has the means of the first `done` skies, and `first` the witness of the first."""
+    """Return the results, with the means of `done` earlier skies and the witness of the first."""
     means = ensembles.as_means(count, earlier, done, state["sums"])
     seen = np.append(state["first"] if first is None else first, state["last"])
     record = {"witness": seen, "norm_first": state["norm_first"]}

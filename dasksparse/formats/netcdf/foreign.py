@@ -123,7 +123,7 @@ def read_lazily(path: str, array: xr.DataArray) -> da.Array:
 
 
 def _whole_chunks(sizes: dict[Any, int], stored: tuple[int, ...], room: int) -> tuple[int, ...]:
-    """Up to `room` stored chunks as one, joined along the longest axes first."""
+    """Return the shape of a block of up to `room` stored chunks, longest axes first."""
     chunks = dict(zip(sizes, stored, strict=True))
     for dim in sorted(sizes, key=lambda dim: -sizes[dim]):
         count = min(room, math.ceil(sizes[dim] / chunks[dim]))
