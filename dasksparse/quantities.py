@@ -23,6 +23,11 @@ def same_units(first: str, second: str) -> bool:
     return first == second or (_parsed(first) is not None and _parsed(first) == _parsed(second))
 
 
+def conflict(first: str | None, second: str | None) -> bool:
+    """Return whether both units are stated, and are not the same."""
+    return bool(first and second and not same_units(first, second))
+
+
 def factor(old: str, new: str) -> float | None:
     """What turns numbers in the `old` units into the `new`, if a factor does."""
     from astropy.units import UnitBase
@@ -50,7 +55,7 @@ def converted(name: str, value: Any, units: str = "") -> Any:
 
 
 def unmasked(value: Any) -> Any:
-    """With NaN for what a masked array hides, which NumPy would silently use."""
+    """Return the value with NaN for what a masked array hides, which NumPy would use."""
     return np.ma.filled(value * 1.0, np.nan) if np.ma.is_masked(value) else value
 
 

@@ -35,8 +35,12 @@ def band_table(cl: xr.DataArray) -> list[str]:
     return _lines([tables.band_table(cl)])
 
 
+def size_line(study: xr.Dataset) -> str:
+    return f"The study has {study.attrs['realizations']:,} realizations{_seed(study)}."
+
+
 def error_table(study: xr.Dataset) -> list[str]:
-    lines = [f"The study has {study.attrs['realizations']:,} realizations{_seed(study)}."]
+    lines = [size_line(study)]
     for heading, part in _each_entry(study, [d for d in study["gamma_mean"].dims if d != "lam"]):
         lines += [*heading, *_lines(tables.error_tables(part, most=None))]
     return lines
@@ -85,7 +89,7 @@ def _heading(study: xr.Dataset, part: xr.Dataset, dim: Hashable) -> str:
 
 
 def _lines(several: Sequence[Table]) -> list[str]:
-    """Each table under its caption, with an empty line between them."""
+    """Return the lines of the tables, each under its caption, with empty lines between."""
     lines = []
     for table in several:
         lines += ["", table.caption] if table.caption else [""]

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dasksparse import orderings
 from dasksparse.errors import DasksparseError, Option, brief
 
 COLUMN = Option("column")
@@ -77,6 +78,14 @@ def label_text(label: Any) -> str:
     return str(value if value.dtype.kind == "m" else value.item())
 
 
+def number_text(value: Any) -> str:
+    """Return one value for a table: a float to seven digits, and a date as `label_text` does."""
+    plain = np.asarray(value).item()
+    if np.asarray(value).dtype.kind in "mM" or is_date(plain):
+        return label_text(value)
+    return f"{plain:.7g}" if isinstance(plain, float) else str(plain)
+
+
 def numbered(names: Sequence[str]) -> str:
     """Columns to choose from, each after the number that picks it."""
     return listed([f"{i} {name}".strip() for i, name in enumerate(names)])
@@ -104,7 +113,7 @@ def units_of(text: Any) -> str | None:
 
 
 def ordering_of(text: Any) -> str | None:
-    return {"ring": "RING", "nest": "NESTED", "nested": "NESTED"}.get(key(text))
+    return orderings.SPELLINGS.get(key(text).upper())
 
 
 def settle_ordering(where: str, stated: Any, given: Any) -> str:

@@ -8,12 +8,12 @@ import numpy as np
 import xarray as xr
 
 from dasksparse import model
-from dasksparse.formats.conventions import label_text
+from dasksparse.formats.conventions import number_text
 from dasksparse.model import CHOICES, FIELDS
 from dasksparse.plot.common import evenly_spaced, is_inpainted, pretty_units
 from dasksparse.studies import verdicts
 
-_MOST_ACROSS, _MOST_DOWN, _MOST_PAIRS = 6, 40, 9
+_MOST_ACROSS, _MOST_DOWN, MOST_PAIRS = 6, 40, 9
 # In the order of a fit's table.
 _FIT_TITLES = {
     "lam": "λ",
@@ -69,16 +69,15 @@ class Table:
 
 
 def number(name: Hashable, value: Any) -> str:
-    if np.asarray(value).dtype.kind in "mM":
-        return label_text(value)
-    value = np.asarray(value).item()
-    if isinstance(value, bool):
-        return "yes" if value else "no"
+    """Return one value of the variable `name` as a table shows it."""
+    plain = np.asarray(value).item()
+    if isinstance(plain, bool):
+        return "yes" if plain else "no"
     if name == "sparsity":
-        return f"{100 * value:.2f}%"
+        return f"{100 * plain:.2f}%"
     if str(name).startswith("p_value"):
-        return f"{value:.2g}" if value > verdicts.LEAST_P else f"< {verdicts.LEAST_P:g}"
-    return f"{value:.7g}" if isinstance(value, float) else str(value)
+        return f"{plain:.2g}" if plain > verdicts.LEAST_P else f"< {verdicts.LEAST_P:g}"
+    return number_text(value)
 
 
 def _title(result: xr.Dataset, name: str) -> str:
@@ -112,7 +111,7 @@ def _cell(entry: xr.Dataset, name: str) -> str:
 def _tabulate(
     result: xr.Dataset, names: Sequence[str], caption: str, most: int | None = _MOST_DOWN
 ) -> Table:
-    """Those of `names` that `result` has, at `most` of its entries. A few go across, many down."""
+    """Return a table of these variables at up to `most` entries. A few go across, many down."""
     names = [name for name in names if name in result.variables or f"{name}_mean" in result]
     wanted = (f"{name}{suffix}" for name in names for suffix in ("", "_mean", "_stderr"))
     values = result[[name for name in wanted if name in result.variables]].compute()
@@ -173,15 +172,15 @@ def band_table(cl: xr.DataArray) -> Table:
     words += [f"in {rows.size} of {cl.sizes['band']:,} bands"] * (rows.size < cl.sizes["band"])
     cl = cl.isel({**dict.fromkeys(others, 0), "band": rows})
     pairs = [str(each) for each in np.ravel(cl.coords.get("pair", "value"))]
-    words += [f"for the first {_MOST_PAIRS} pairs"] * (len(pairs) > _MOST_PAIRS)
-    values = cl.transpose("band", ...).values.reshape(rows.size, -1)[:, :_MOST_PAIRS]
+    words += [f"for the first {MOST_PAIRS} pairs"] * (len(pairs) > MOST_PAIRS)
+    values = cl.transpose("band", ...).values.reshape(rows.size, -1)[:, :MOST_PAIRS]
     ends = zip(np.ravel(cl["ell_min"]), np.ravel(cl["ell_max"]), values, strict=True)
     cells = [[f"{low}–{high}", *(f"{each:.5g}" for each in row)] for low, high, row in ends]
-    return Table(f"{', '.join(words)}.", ["ℓ", *pairs[:_MOST_PAIRS]], cells)
+    return Table(f"{', '.join(words)}.", ["ℓ", *pairs[:MOST_PAIRS]], cells)
 
 
 def error_tables(study: xr.Dataset, most: int | None = _MOST_DOWN) -> list[Table]:
-    """Of one field's study."""
+    """Return the tables of one field's error study."""
     study = study.drop_dims("realization", errors="ignore")
     tables = [_tabulate(study, _SUMMARIES, "Means over the realizations ± standard errors.", most)]
     if "epsilon" in study:
@@ -190,7 +189,7 @@ def error_tables(study: xr.Dataset, most: int | None = _MOST_DOWN) -> list[Table
 
 
 def isotropy_tables(study: xr.Dataset) -> list[Table]:
-    """Of one field's study."""
+    """Return the tables of one field's isotropy study."""
     is_regularized = study.attrs.get("method") != "none"
     tables = [_tabulate(study, ("lam", *_P_VALUES) if is_regularized else _P_VALUES, "")]
     if verdicts.has_whole_sky(study):
@@ -209,7 +208,7 @@ def _whole_sky_table(study: xr.Dataset) -> Table:
 
 
 def anomaly_table(study: xr.Dataset) -> Table:
-    """Of one observed sky."""
+    """Return the table of the statistics and p-values of one observed sky."""
     study = study[list(ANOMALIES)].compute()
     rows = []
     for name in study["statistic"].values.tolist():
@@ -227,7 +226,7 @@ def _chance(p: xr.DataArray, interval: xr.DataArray) -> list[str]:
 
 
 def anomaly_notes(study: xr.Dataset) -> list[str]:
-    """What goes with `anomaly_table`."""
+    """Return the remarks that go under `anomaly_table`."""
     notes = [
         "The table's last row allows for having looked at all of these, but not for choosing them."
     ]
