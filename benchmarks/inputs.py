@@ -76,3 +76,17 @@ def anomaly_arrays(folder: Path, nside: int) -> Path:
     mask = dsp.open_map(mask_file(folder, nside)).values.astype(np.float64)
     np.savez(path, sky=sky, mask=mask, cl=cl, coarse_window=dsp.pixel_window(16))
     return path
+
+
+def survey_arrays(folder: Path, polarised: bool, nside: int = 128) -> Path:
+    """The covariance (ell, field, field) of the CMB, a 30′ beam, a tapered mask and uneven noise."""
+    path, ell = folder / f"survey{nside}{polarised}.npz", np.arange(2 * nside + 1)
+    mixing = np.zeros((ell.size, 3, 3)) + np.diag([1, 1e-2, 1e-4])
+    mixing[:, 0, 1] = mixing[:, 1, 0] = 0.05 * np.cos(ell / 50)
+    cl, fields = np.asarray(mock.cmb_spectrum(2 * nside))[:, None, None] * mixing, 1 + 2 * polarised
+    x, _, z = unit_vectors(nside, "RING", 0, 12 * nside**2).T
+    mask = np.sin(np.pi / 2 * np.clip((abs(z) - 0.2 - 0.1 * x) / 0.15, 0, 1)) ** 2
+    sigma = np.outer([1, 2**0.5, 2**0.5], 2 - abs(z))[:fields]
+    beam = np.exp(-ell * (ell + 1) * np.radians(0.5) ** 2 / (16 * np.log(2)))
+    np.savez(path, cl=cl[:, :fields, :fields], beam=beam, mask=mask, sigma=sigma)
+    return path

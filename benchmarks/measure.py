@@ -21,6 +21,7 @@ def parse_memory(text: str) -> int:
     return parse_bytes(text)
 
 
+POOL = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 ERRORS = ("l2_error", "linf_error", "l2_error_unscaled", "linf_error_unscaled")
 
 
@@ -32,7 +33,7 @@ class Outcome(NamedTuple):
 
 @dataclass(frozen=True)
 class Side:
-    """A function of ours.py or peers.py with its arguments, or a dasksparse command line.
+    """A function of this folder, such as "ours.analysis", with its arguments, or a dasksparse command line.
 
     The time is that of the function's timed block or, if it has none, of the whole process.
     """
@@ -40,6 +41,7 @@ class Side:
     what: str | list[Any]
     arguments: dict[str, Any] = field(default_factory=dict)
     environment: dict[str, str] = field(default_factory=dict)
+    python: str = sys.executable
 
     def of_checkout(self, checkout: Path) -> "Side":
         """Return this side, with the package and its launcher taken from a checkout."""
@@ -61,7 +63,7 @@ class Side:
         with open(scratch / "stdout", "w") as stdout:
             start = time.perf_counter()
             process = subprocess.Popen(
-                [sys.executable, *command],
+                [self.python, *command],
                 cwd=scratch,
                 stdout=stdout,
                 env=os.environ | self.environment,
@@ -75,6 +77,17 @@ class Side:
         if (scratch / "answer.npy").exists():
             answer = np.load(scratch / "answer.npy")
         return Outcome(record.get("seconds") or seconds, record.get("peak") or peak, answer)
+
+
+@dataclass(frozen=True)
+class Row:
+    work: str
+    ours: Side
+    peer_name: str = ""
+    peer: Side | None = None
+    tolerance: float | None = None  # on the two answers, relative to the largest value
+    counts: tuple[int, int] = (1, 1)  # realizations of each side, for a time per realization
+    needs: str = ""  # a public name that an older checkout may lack
 
 
 def own_peak(pid: int | str) -> int:

@@ -1,5 +1,6 @@
 """The dasksparse side of each benchmark. Each returns numbers to compare with its peer's."""
 
+import warnings
 from contextlib import AbstractContextManager
 from pathlib import Path
 
@@ -105,6 +106,37 @@ def own_experiment(timer: Timer, source: str, nside: int, count: int) -> np.ndar
         skies = dsp.simulate(cl, realizations=count, seed=1, nside=nside)
         study = dsp.monte_carlo(measure, skies).compute()
     return users_code.summary(cl, *(study[n].values for n in ("vector", "sky_mean", "sky_std")))
+
+
+def small_spectra(timer: Timer, nside: int, count: int) -> np.ndarray:
+    """To healpy's default lmax, which is more than we advise."""
+    maps = np.random.default_rng(0).standard_normal((count, 12 * nside**2))
+    with timer, warnings.catch_warnings(action="ignore", category=dsp.DasksparseWarning):
+        skies = dsp.as_map(maps, ordering="RING", dims="realization")
+        return dsp.power_spectrum(skies, lmax=3 * nside - 1).values
+
+
+def survey(timer: Timer, source: str, count: int) -> np.ndarray:
+    cl, beam, mask, sigma = map(np.load(source).get, ("cl", "beam", "mask", "sigma"))
+    with timer:
+        mask = dsp.as_map(mask, ordering="RING")
+        if len(sigma) == 1:
+            cl, sigma = cl[:, 0, 0], dsp.as_map(sigma[0], ordering="RING")
+        else:
+            cl = xr.DataArray(cl, {"ell": range(len(cl)), "field": [*"TEB"], "field2": [*"TEB"]})
+            sigma = dsp.as_map(sigma, ordering="RING", dims="field").assign_coords(field=[*"IQU"])
+        how = {"beam": beam, "lmax": beam.size - 1}
+        skies = dsp.simulate(
+            cl, nside=mask.nside, pixel_noise=sigma, realizations=count, seed=1, **how
+        )
+
+        def measure(batch: xr.DataArray) -> xr.DataArray:
+            return dsp.bandpowers(batch, bins=users_code.BAND_WIDTH, mask=mask, **how).cl
+
+        study = dsp.monte_carlo(measure, skies, covariance="cl").compute()
+    return users_code.bandpower_summary(
+        np.atleast_2d(study["cl_mean"]), study["cl_covariance"].values
+    )
 
 
 def anomaly_study(timer: Timer, source: str, count: int) -> np.ndarray:

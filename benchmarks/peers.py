@@ -145,23 +145,17 @@ def many_maps(timer: Timer, source: str, output: str, lam: float) -> np.ndarray:
     return np.load(f"{output}/{files[-1].stem}.npy")
 
 
-def _two_transforms_of_file(file: Path, output: str) -> None:
-    import ducc0
-
-    sky = hp.read_map(file, dtype=np.float64)[None]
-    options = _ducc_options(sky.size, 2 * hp.get_nside(sky)) | {"nthreads": 1}
-    rebuilt = ducc0.sht.synthesis(alm=ducc0.sht.adjoint_synthesis(map=sky, **options), **options)
-    np.save(f"{output}/{file.stem}.npy", rebuilt)
-
-
-def many_transforms(timer: Timer, source: str, output: str, lam: float) -> None:
-    """The limit for many maps: read each, transform it there and back once, and write it."""
-    os.mkdir(output)
-    with timer:
-        in_pool(partial(_two_transforms_of_file, output=output), Path(source).glob("*.fits"))
-
-
 _SHARED: dict[str, np.ndarray] = {}  # A forked pool reads these without a copy.
+
+
+def _spectra_of(core: int) -> list[np.ndarray]:
+    return [hp.anafast(sky) for sky in np.array_split(_SHARED["maps"], CORES)[core]]
+
+
+def small_spectra(timer: Timer, nside: int, count: int) -> np.ndarray:
+    _SHARED["maps"] = np.random.default_rng(0).standard_normal((count, 12 * nside**2))
+    with timer:
+        return np.concatenate(in_pool(_spectra_of, range(CORES)))
 
 
 def _pseudo_spectrum(file: Path | None, lmax: int) -> np.ndarray:

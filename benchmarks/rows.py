@@ -1,28 +1,15 @@
 """What is measured beside what. Each function makes its inputs and yields comparisons."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import inputs
 import numpy as np
-from measure import Side
+from ensemble_rows import SINGLE, small_spectra, survey, transforms
+from measure import POOL, Row, Side
 
 from dasksparse.studies import mock
-
-POOL = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-
-
-@dataclass(frozen=True)
-class Row:
-    work: str
-    ours: Side
-    peer_name: str = ""
-    peer: Side | None = None
-    tolerance: float | None = None  # on the two answers, relative to the largest value
-    counts: tuple[int, int] = (1, 1)  # realizations of each side, for a time per realization
-    needs: str = ""  # a public name that an older checkout may lack
 
 
 def _job(
@@ -131,9 +118,11 @@ def _maps(folder: Path, quick: bool) -> tuple[str, dict[str, Any]]:
 def maps(folder: Path, quick: bool) -> Iterator[Row]:
     work, given = _maps(folder, quick)
     ours = Side("ours.many_maps", given)
-    yield Row(work, ours, "a healpy pool", Side("peers.many_maps", given, POOL), 1e-10)
-    limit = Side("peers.many_transforms", given, POOL)
-    yield Row("The same", ours, "the limit: a pool that reads, transforms twice and writes", limit)
+    theirs = Side("peers.many_maps", given, POOL)
+    yield Row(
+        f"{work}, single", Side("ours.many_maps", given, SINGLE), "a healpy pool", theirs, 1e-5
+    )
+    yield Row("The same in double", ours, "a healpy pool", theirs, 1e-10)
 
 
 def workers(folder: Path, quick: bool) -> Iterator[Row]:
@@ -325,6 +314,9 @@ def growth(folder: Path, quick: bool) -> Iterator[Row]:
 
 
 SPEED = (
+    survey,
+    transforms,
+    small_spectra,
     analysis,
     job,
     aliased,

@@ -15,7 +15,7 @@ from pathlib import Path
 
 import numpy as np
 import rows
-from measure import Outcome
+from measure import Outcome, Row
 
 import dasksparse
 
@@ -34,7 +34,7 @@ def duration(seconds: float) -> str:
     return f"{float(f'{seconds * scale:.3g}'):g} {unit}"
 
 
-def lines(group: list[rows.Row], repeats: int, scratch: Path) -> Iterator[str]:
+def lines(group: list[Row], repeats: int, scratch: Path) -> Iterator[str]:
     """The sides take turns, so that a drift in the machine's speed falls on all alike."""
     sides = {id(side): side for row in group for side in (row.ours, row.peer) if side}
     runs: dict[int, list[Outcome]] = {key: [] for key in sides}
@@ -67,7 +67,7 @@ def difference(pair: list[list[Outcome]]) -> float:
     return np.abs(ours - theirs).max() / np.abs(theirs).max()
 
 
-def agreement(row: rows.Row, pair: list[list[Outcome]]) -> str:
+def agreement(row: Row, pair: list[list[Outcome]]) -> str:
     if row.tolerance is None:
         return ""
     if not (found := difference(pair)) <= row.tolerance:
@@ -85,7 +85,7 @@ def public_names(checkout: Path) -> list[str]:
     return names
 
 
-def lines_beside(group: list[rows.Row], repeats: int, scratch: Path, other: Path) -> Iterator[str]:
+def lines_beside(group: list[Row], repeats: int, scratch: Path, other: Path) -> Iterator[str]:
     """Run our sides from this checkout and from another, which take turns at going first."""
     for row in group:
         sides = [row.ours.of_checkout(checkout) for checkout in (THIS_CHECKOUT, other)]
@@ -104,7 +104,7 @@ def lines_beside(group: list[rows.Row], repeats: int, scratch: Path, other: Path
         yield f"| {' | '.join([row.work, *cells, f'{ratio:.2f}×', differ])} |"
 
 
-def comparable(group: list[rows.Row], names: list[str]) -> list[rows.Row]:
+def comparable(group: list[Row], names: list[str]) -> list[Row]:
     """Return a row for each of our sides that a checkout with these public names can run."""
     first = {}
     for row in group:

@@ -125,7 +125,7 @@ def test_no_job_resumes_in_the_other_precision(first, second, tmp_path):
             dsp.save(skies(72), tmp_path / "out.zarr")
 
     interrupt(lambda: job(first), chunks.StoredArray, "encode", 21)
-    with pytest.raises(dsp.OutputExistsError, match="precision"):
+    with pytest.raises(dsp.DasksparseError, match="precision"):
         job(second)
 
 
