@@ -24,7 +24,7 @@ def seconds(work: Callable[[], object], compiled: bool) -> float:
     heap.trim()
     for cached in (plans.of_grid, plans.of_error, plans._recurrences):
         cached.cache_clear()
-    with mock.patch.object(batches, "gains", lambda *_: compiled):
+    with mock.patch.object(batches, "gains", return_value=compiled):
         start = time.thread_time()
         work()
         return time.thread_time() - start

@@ -27,7 +27,7 @@ def transforms(folder: Path, quick: bool) -> Iterator[Row]:
 
 
 def survey(folder: Path, quick: bool) -> Iterator[Row]:
-    """The sides draw different skies. $NAMASTER_PYTHON is an interpreter with pymaster and healpy."""
+    """The sides draw different skies. $NAMASTER_PYTHON is a Python with pymaster and healpy."""
     if not (namaster := os.environ.get("NAMASTER_PYTHON")):
         print("Left out, since $NAMASTER_PYTHON is not set: NaMaster", file=sys.stderr)
     for fields, count in (("T", 2000), ("I, Q, U", 1000)):

@@ -79,7 +79,7 @@ def anomaly_arrays(folder: Path, nside: int) -> Path:
 
 
 def survey_arrays(folder: Path, polarised: bool, nside: int = 128) -> Path:
-    """The covariance (ell, field, field) of the CMB, a 30′ beam, a tapered mask and uneven noise."""
+    """A CMB-like covariance (ell, field, field), a 30′ beam, a tapered mask and uneven noise."""
     path, ell = folder / f"survey{nside}{polarised}.npz", np.arange(2 * nside + 1)
     mixing = np.zeros((ell.size, 3, 3)) + np.diag([1, 1e-2, 1e-4])
     mixing[:, 0, 1] = mixing[:, 1, 0] = 0.05 * np.cos(ell / 50)

@@ -33,7 +33,7 @@ class Outcome(NamedTuple):
 
 @dataclass(frozen=True)
 class Side:
-    """A function of this folder, such as "ours.analysis", with its arguments, or a dasksparse command line.
+    """A function such as "ours.analysis" with its arguments, or a dasksparse command line.
 
     The time is that of the function's timed block or, if it has none, of the whole process.
     """

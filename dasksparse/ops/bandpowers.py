@@ -263,7 +263,7 @@ def _system(first: Field, second: Field, design: Design) -> _System:
 def _power(first: xr.Variable, second: xr.Variable) -> xr.Variable:
     """Return Σ_m a_ℓm b*_ℓm. Large coefficients are read again, so that neither set piles up."""
     if first.data.name == second.data.name:
-        return norms_of(first) ** 2
+        return apply(np.square, norms_of(first), core=["ell"])
     if first.dims == second.dims:
         second = second_pass(second, after=norms_of(first))
         first = second_pass(first, after=second)

@@ -10,7 +10,7 @@ from truth import assert_close
 from dasksparse import DasksparseError
 from dasksparse.kernels.compiled import build, library
 from dasksparse.kernels.random_fields import draws
-from dasksparse.kernels.transforms import batches, fields, lanes, plans
+from dasksparse.kernels.transforms import batches, fields, lanes, plans, tiles
 from dasksparse.kernels.transforms.sht import Geometry
 
 TOLERANCE = {False: 1e-11, True: 1e-5}
@@ -171,13 +171,24 @@ def test_the_workspace_is_within_its_estimate(instructions, geometry, single):
 
 
 @pytest.mark.lowest
-def test_deviates_are_those_of_box_and_muller(instructions):
-    edges = [k << 21 for k in range(8)] + [(k << 21) - 1 for k in range(1, 9)] + [2**64 - 1]
-    words = np.append(np.random.PCG64(1).random_raw(10_000), np.array(edges, np.uint64))
-    size = np.sqrt(-np.log(((words >> 24) + 0.5) / 2**40))
-    expected = size * np.exp(2j * np.pi * ((words & 0xFFFFFF) + 0.5) / 2**24)
-    np.testing.assert_allclose(draws.normal_pairs(words).view(complex), expected, rtol=2e-15)
-    np.testing.assert_array_equal(draws.normal_pairs(words[3:]), draws.normal_pairs(words)[6:])
+def test_deviates_are_box_and_mullers_of_numpys_words(instructions):
+    stream, numbers = draws.Words(5, 1, 2), np.array([0, 3, 2**40])
+    for number, found in zip(numbers, stream.normals(numbers, 7, 10_000), strict=True):
+        generator = np.random.PCG64DXSM(np.random.SeedSequence(5, spawn_key=(1, 2)))
+        words = generator.jumped(int(number)).random_raw(10_000)[7:]
+        size = np.sqrt(-np.log(((words >> 24) + 0.5) / 2**40))
+        expected = size * np.exp(2j * np.pi * ((words & 0xFFFFFF) + 0.5) / 2**24)
+        np.testing.assert_allclose(found.view(complex), expected, rtol=2e-15)
+        np.testing.assert_array_equal(stream.normals(number[None], 10, 15)[0], found[6:16])
+
+
+@given(st.integers(0, 40), st.integers(0, 40), st.integers(1, 30), st.booleans())
+def test_products_over_orders_are_numpys(first_ell, first_m, size, transposed):
+    ell, m = first_ell + np.arange(size), first_m + np.arange(size)
+    one, other = np.random.default_rng(size).standard_normal((2, 3, size, 2 * size)).view(complex)
+    one, other = one.mT if transposed else one[::-1], other[:, None]
+    products = (one * other.conj()).real * np.where(m, 2, 1) * (m <= ell[:, None])
+    np.testing.assert_allclose(tiles.overlap(one, other, ell, m), products.sum(-1), atol=1e-12)
 
 
 def test_instructions_that_the_processor_lacks_are_refused(monkeypatch):

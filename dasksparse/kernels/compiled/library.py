@@ -5,6 +5,8 @@ import os
 import threading
 from functools import cache
 
+import numpy as np
+
 from dasksparse.errors import DasksparseError
 from dasksparse.kernels.compiled import build
 
@@ -16,9 +18,10 @@ _TRANSFORMS = {
     "synthesize": [_ADDRESS] * 5,
     "analyze": [_ADDRESS] * 2 + [_INTEGER] * 2 + [_ADDRESS] * 4,
 }
-_DRAWS = {
-    "normal_pairs": [_ADDRESS, _INTEGER, _ADDRESS],
-    "random_degrees": [_ADDRESS] * 4 + [_INTEGER] * 4,
+_IN_DOUBLE_ALONE = {
+    "normal_pairs": [_ADDRESS] * 2 + [_INTEGER] * 3 + [_ADDRESS],
+    "add_directions": [_ADDRESS] * 2 + [_INTEGER] * 4 + [_ADDRESS] * 3,
+    "row_products": [_ADDRESS] * 3 + [_INTEGER, _ADDRESS],
 }
 _lock = threading.Lock()
 
@@ -27,6 +30,14 @@ def load(single: bool = False) -> ctypes.CDLL:
     """Return the library of one precision. Its functions release the GIL."""
     with _lock:
         return _load(instructions(), single)
+
+
+def addresses(array: np.ndarray, axes: int) -> np.ndarray:
+    """Return where the entries along the array's first axes start in memory."""
+    steps = (
+        np.arange(n) * stride for n, stride in zip(array.shape[:axes], array.strides, strict=False)
+    )
+    return np.ascontiguousarray(sum(np.ix_(*steps), array.ctypes.data), np.int64)
 
 
 def instructions() -> str:
@@ -55,7 +66,7 @@ def _load(instructions: str, single: bool) -> ctypes.CDLL:
         raise DasksparseError(
             f"The compiled kernels are missing or unusable. Install dasksparse again. ({error})"
         ) from None
-    for name, arguments in (_TRANSFORMS if single else _TRANSFORMS | _DRAWS).items():
+    for name, arguments in (_TRANSFORMS if single else _TRANSFORMS | _IN_DOUBLE_ALONE).items():
         getattr(library, name).argtypes = arguments
     library.workspace_bytes.restype = _INTEGER
     return library

@@ -15,7 +15,6 @@ from dasksparse.kernels.shrinkage.shrink import divide
 _SLACK = 1e-5
 # A smaller share of a field's variance is rounding error.
 _NEGLIGIBLE = 1e-14
-_DEGREES_AT_A_TIME = 32  # so that they stay in cache
 
 
 def check(name: str, covariance: np.ndarray, fields: Sequence[object]) -> None:
@@ -79,14 +78,9 @@ def rows(realizations: np.ndarray, mixing: np.ndarray, first: int, seed: int) ->
 
     mixing: their rows of F for those degrees, as (field, ell, j).
     """
-    count, stop = mixing.shape[1], first + mixing.shape[1]
+    stop = first + mixing.shape[1]
     alm = np.zeros((realizations.size, *mixing.shape[:2], stop), np.complex128)
     for j in np.flatnonzero(mixing.any((0, 1))).tolist():
         norms = Gaussian(np.ones(stop), seed, j).norms(realizations)[:, first:]
-        directions, users = Directions(seed, j), np.flatnonzero(mixing[..., j].any(1))
-        for start in range(0, count, _DEGREES_AT_A_TIME):
-            some = slice(start, start + _DEGREES_AT_A_TIME)
-            white = directions.rows(realizations, norms[:, some], first + start)
-            for i in users:
-                alm[:, i, some, : white.shape[-1]] += white * mixing[i, some, j, None]
+        Directions(seed, j).add_to(alm, realizations, norms[:, None] * mixing[..., j])
     return alm

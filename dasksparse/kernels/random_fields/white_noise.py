@@ -15,11 +15,10 @@ from dasksparse.kernels.transforms import healpix
 
 def normals(seed: int, field: int, realization: int, cells: slice) -> np.ndarray:
     """Return the standard normal deviates of these RING pixels."""
-    stream = draws.Words(seed, field, draws.PIXELS)
-    words = stream.between(np.array([realization]), cells.start // 2, (cells.stop + 1) // 2)
-    values = draws.normal_pairs(words[0])[cells.start % 2 :][: cells.stop - cells.start]
+    stream, first = draws.Words(seed, field, draws.PIXELS), cells.start // 2
+    (values,) = stream.normals(np.array([realization]), first, (cells.stop + 1) // 2)
     values *= np.sqrt(2)
-    return values
+    return values[cells.start % 2 :][: cells.stop - cells.start]
 
 
 def added(
@@ -47,7 +46,8 @@ def checked_sigma(sigma: np.ndarray) -> np.ndarray:
 
 
 def _not_negative(rule: str, values: np.ndarray) -> np.ndarray:
-    values = np.where(healpix.is_blank(values), np.float64(np.nan), values)
+    if healpix.count_blanks(values) or values.dtype != np.float64:
+        values = np.where(healpix.is_blank(values), np.float64(np.nan), values)
     if (values < 0).any():
         raise DasksparseError(
             f"{rule}, so it is 0 or more, but its map holds {np.nanmin(values):g}. Check the "

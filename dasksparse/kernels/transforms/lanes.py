@@ -33,9 +33,8 @@ class _End:
 
     def __init__(self, blocks: Blocks, offsets: np.ndarray | None = None) -> None:
         ((self._item_bytes, self._stride),) = {(b.itemsize, b.strides[-1]) for b in blocks}
-        starts = [b.ctypes.data + np.arange(len(b))[:, None] * b.strides[0] for b in blocks]
-        self.starts = np.concatenate(
-            [own + np.array([0, b.strides[1]]) for own, b in zip(starts, blocks, strict=True)]
+        self.starts = np.concatenate([library.addresses(b, 2)[:, [0, -1]] for b in blocks]).copy(
+            "C"
         )
         self._blocks = blocks  # This keeps them alive.
         self._offsets = np.zeros(len(self.starts)) if offsets is None else offsets

@@ -3,6 +3,7 @@
 import numpy as np
 
 from dasksparse.errors import DasksparseError
+from dasksparse.kernels.compiled import library
 
 LEAVING_OUT = "To leave coefficients out, make them zero, as alm.where(condition, 0) does."
 
@@ -44,24 +45,29 @@ def _parts(tile: np.ndarray, ell: np.ndarray, m: np.ndarray) -> np.ndarray:
 
 def power(tile: np.ndarray, ell: np.ndarray, m: np.ndarray) -> np.ndarray:
     """The tile's share of A_ℓ² = |a_ℓ0|² + 2 Σ_{m>0} |a_ℓm|²."""
-    if is_void(tile, ell, m):
-        return np.zeros(tile.shape[:-1])
-    parts = _parts(tile, ell, m)
-    return _over_orders(parts, parts, m)
+    return overlap(tile, tile, ell, m)
 
 
 def overlap(first: np.ndarray, second: np.ndarray, ell: np.ndarray, m: np.ndarray) -> np.ndarray:
     """Two tiles' share of Σ_{m=−ℓ…ℓ} a_ℓm b*_ℓm."""
     if is_void(first, ell, m) or is_void(second, ell, m):
         return np.zeros(np.broadcast_shapes(first.shape, second.shape)[:-1])
-    return _over_orders(_parts(first, ell, m), _parts(second, ell, m), m)
-
-
-def _over_orders(left: np.ndarray, right: np.ndarray, m: np.ndarray) -> np.ndarray:
-    total = 2 * np.einsum("...i,...i->...", left, right)
-    if m[0] == 0:
-        total -= left[..., 0] * right[..., 0] + left[..., 1] * right[..., 1]
+    first, second = np.broadcast_arrays(*map(_with_adjacent_orders, (first, second)))
+    rows = [library.addresses(each, each.ndim - 1) for each in (first, second)]
+    total = np.empty(first.shape[:-1])
+    lengths = np.zeros(total.shape, np.int64) + 2 * np.clip(ell + 1 - m[0], 0, first.shape[-1])
+    inputs = (each.ctypes.data for each in (*rows, lengths))
+    library.load().row_products(*inputs, total.size, total.ctypes.data)
+    with np.errstate(invalid="ignore", over="ignore"):
+        total *= 2
+        if m[0] == 0:
+            total -= (first[..., 0] * second[..., 0].conj()).real
     return total
+
+
+def _with_adjacent_orders(tile: np.ndarray) -> np.ndarray:
+    is_ready = tile.dtype == np.complex128 and tile.strides[-1] == 16 and tile.flags.aligned
+    return tile if is_ready else np.array(tile, np.complex128, order="C")
 
 
 def scale(tile: np.ndarray, factor: np.ndarray, ell: np.ndarray, m: np.ndarray) -> np.ndarray:
