@@ -38,6 +38,9 @@ _Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 _Result = TypeVar("_Result")
 # Every worker looks for the inputs before a job starts. Of more, it looks for a sample.
 _MOST_SOUGHT = 100
+_SINGLE_UNUSED = (
+    "--precision single changed nothing. It acts on the transforms of many skies, up to nside 256."
+)
 
 
 def options(*decorators: _Decorator) -> _Decorator:
@@ -246,7 +249,11 @@ def runs(command: Callable[..., Any]) -> Callable[..., Any]:
             if sys.stderr.isatty():
                 stack.enter_context(progress_bars())
             session = Session(name, dict(sorted(own.items())), overwrite, as_json, dry_run)
-            return command(session, **own)
+            with precisions.uses() as uses:
+                result = command(session, **own)
+            if precision == "single" and not uses:
+                output.note(_SINGLE_UNUSED)
+            return result
 
     return _shared(wrapper)
 

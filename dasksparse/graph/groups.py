@@ -17,13 +17,14 @@ from dask.base import tokenize
 from dask.task_spec import List, Task, TaskRef
 
 from dasksparse import model
+from dasksparse.errors import warn
 from dasksparse.graph import layers, sizing
 from dasksparse.graph.chunking import chunked, layout_of
 from dasksparse.graph.steps import Cuts, Index, Role, Step, power_of_two
 from dasksparse.kernels.transforms import batches
 from dasksparse.kernels.transforms.sht import Geometry
 from dasksparse.runtime import heap, precision
-from dasksparse.runtime.budget import Budget
+from dasksparse.runtime.budget import Budget, format_size
 from dasksparse.runtime.task_graphs import Tasks
 
 # From blocks (sky, comp, …), the geometry, `single` and the threads, to as many other blocks.
@@ -68,6 +69,12 @@ class Grouping(NamedTuple):
             held = sizing.whole_bytes(geometry, fields * size) * (1.5 if size > 1 else 1)
             if budget.fits(held + workspace, groups):
                 return cls(geometry, dim, size, single, budget.threads(groups))
+            if single and size > 1:
+                warn(
+                    f"Single precision takes {size * skies} skies of nside {geometry.nside} at a "
+                    f"time, and the budget has no room for {format_size(held + workspace)} in each "
+                    "thread. So the transforms are slower. Allow more memory, or use fewer threads."
+                )
         return None
 
     def apply(
@@ -96,6 +103,7 @@ class Grouping(NamedTuple):
         # A job may resume under a budget that gives it other groups.
         layers.note(data, loose_recipe=layers.Origin(of=recipe), single=self.single or None)
         layers.note(data, group_length=self.blocks * lead[self.dim].longest)
+        precision.note_use(name)
         return xr.Variable(tuple(blocks), data)
 
 

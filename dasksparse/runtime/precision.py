@@ -13,6 +13,7 @@ SETTING = "dasksparse.precision"
 CHOICES = ("double", "single")
 # Set while a task builds graphs of its own, since a worker does not have the client's settings.
 _OF_TASK: ContextVar[bool | None] = ContextVar("single precision", default=None)
+_USES: ContextVar[list[str] | None] = ContextVar("uses of single precision", default=None)
 
 
 def checked(precision: Any) -> str:
@@ -38,3 +39,20 @@ def on_this_thread(single: bool) -> Iterator[None]:
         yield
     finally:
         _OF_TASK.reset(token)
+
+
+def note_use(step: str) -> None:
+    """Tell `uses` that the choice may act on a step that is being built."""
+    if (steps := _USES.get()) is not None:
+        steps.append(step)
+
+
+@contextmanager
+def uses() -> Iterator[list[str]]:
+    """Collect the steps built inside the block that the choice may act on."""
+    steps: list[str] = []
+    token = _USES.set(steps)
+    try:
+        yield steps
+    finally:
+        _USES.reset(token)

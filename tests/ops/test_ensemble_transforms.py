@@ -82,6 +82,11 @@ def test_a_budget_without_room_for_a_group_leaves_the_skies_to_ducc0(monkeypatch
     monkeypatch.setattr(model, "CHUNK_BYTES", 2**23)
     with dask.config.set(num_workers=1), dsp.configure(memory="400MB"):
         maps = dsp.simulate(CL, nside=256, realizations=16, seed=3)
+        with (
+            dsp.configure(precision="single"),
+            pytest.warns(dsp.DasksparseWarning, match="no room"),
+        ):
+            dsp.simulate(CL, nside=256, realizations=16, seed=3)
     with calls_of(lanes, "synthesize") as made:
         tight = maps[0].values
         assert not made
@@ -138,6 +143,9 @@ def test_the_option_is_recorded_and_checked_on_resuming(tmp_path, monkeypatch, c
         command(line)()
     assert "differs in --precision" in capsys.readouterr().err
     command(f"{line} --precision single")()
+    assert "changed nothing" not in capsys.readouterr().err
+    command("simulate cl.txt one.zarr --nside 16 --precision single")()
+    assert "--precision single changed nothing" in capsys.readouterr().err
     stored = dsp.open_store("out.zarr")
     assert stored.attrs["precision"] == "single"
     assert 1e-9 < abs(stored["map"].values - skies(72).values).max() < 1e-5

@@ -209,6 +209,7 @@ def _states(
     rounded = [witness.of(each.values).astype(np.float32) for each in seen]
     labels = [each.values for each in skies.labels.variables.values()]
     single = precision.is_single()
+    precision.note_use("measure")
     recipe = users, choices, rounded, done, labels, single
     token = token_of(recipe, skies.make, [each.observed for each in values])
     if look.uses_global_generator and Budget.current().slots > 1:
