@@ -116,6 +116,7 @@ TRIALS = {
 # Where a job runs does not change its result, so these show that the value is looked at.
 BAD_VALUES = {
     "--memory": "--memory lots",
+    "--precision": "--precision half",
     "--scheduler": "--scheduler scheduler.json --threads 1",
     "--threads": "--threads 0",
     "--workers": "--workers 0",
