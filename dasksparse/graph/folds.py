@@ -92,8 +92,15 @@ class Fold:
         longest = max(self.graph.noted("group_length").values(), default=1)
         return power_of_two(2 * longest // self.batches.longest - 1)
 
+    @property
+    def groups(self) -> Cuts:
+        return Cuts(self.batches.starts[:: self.batches_in_group], self.batches.size)
+
     def keys(self, batch: int) -> list[Any]:
         return [(name, batch) for name in self.leaves]
+
+    def keys_of_group(self, group: int) -> list[Any]:
+        return [key for n in self.batches.covering(self.groups.span(group)) for key in self.keys(n)]
 
 
 @dataclass(frozen=True)
@@ -106,23 +113,23 @@ class Tree:
     # The layers that workers take their batches from. If None, the scheduler computes the batches.
     graph: Graph | None = None
     setup: Sequence[Any] = ()
-    batch_tasks: Mapping[Any, Any] = field(default_factory=dict)  # those of one batch, as a sample
+    batch_tasks: Mapping[Any, Any] = field(default_factory=dict)  # those of one group, as a sample
 
     @classmethod
     def of(cls, fold: Fold, in_parts: bool | None = None) -> "Tree":
         """`in_parts` decides for a few batches what the number of workers otherwise would."""
-        budget, count = Budget.current(), len(fold.batches)
+        budget, count = Budget.current(), len(fold.groups)
         fewest = {None: _fewest_batches(fold.graph, budget), True: 2, False: _PLENTY_OF_BATCHES}
         if count < fewest[in_parts] or not _can_be_sent(fold.graph, budget):
             return cls(fold, budget, _levels(fold, 1))
         graph = fold.graph.fused([*fold.leaves, *filter(None, [fold.witnesses])])
-        setup = batches.setup_keys(graph, fold.keys(0), fold.keys(count - 1), budget.memory / 4)
-        _, sample = batches.in_turn(graph, [fold.keys(0), fold.keys(1)], set(setup))
+        first, second, last = map(fold.keys_of_group, (0, 1, count - 1))
+        setup = batches.setup_keys(graph, first, last, budget.memory / 4)
+        _, sample = batches.in_turn(graph, [first, second], set(setup))
         if graph.noted("tree").keys() & set(map(name_of, sample.tasks)):
             return cls(fold, budget, _levels(fold, 1))  # Its batches are kept values of another.
         length = _batches_in_part(count, sum(map(graph.block_bytes, sample.tasks)), budget)
-        length = max(length, fold.batches_in_group)
-        return cls(fold, budget, _levels(fold, length), graph, setup, sample.tasks)
+        return cls(fold, budget, _levels(fold, length * fold.batches_in_group), graph, setup, sample.tasks)
 
     def replanned(self) -> "Tree":
         """Return the tree for the workers of now, who may not be those of when it was made."""

@@ -76,7 +76,7 @@ def outline(outputs: Mapping[str, Output]) -> dict[str, Any]:
 
 def repeats(tree: Tree) -> float:
     """Return how many times the parts of a fold make each field, if that is more than usual."""
-    count = batches.repeats(tree.fold.graph, tree.batch_tasks, tree.fold.batches)
+    count = batches.repeats(tree.fold.graph, tree.batch_tasks, tree.fold.groups)
     return count if count > _MOST_REPEATS else 1
 
 

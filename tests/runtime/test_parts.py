@@ -9,6 +9,7 @@ import threading
 import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from itertools import chain
 from unittest import mock
 
 import dask
@@ -28,7 +29,7 @@ from dasksparse import model
 from dasksparse.graph import exchange, layers
 from dasksparse.graph.chunking import chunked, picked
 from dasksparse.jobs import plan, runner
-from dasksparse.kernels.transforms import sht
+from dasksparse.kernels.transforms import lanes, sht
 from dasksparse.runtime import execute
 from dasksparse.store import targets
 from dasksparse.store.job import StoreJob
@@ -73,8 +74,10 @@ def stored():
 
 
 def count_syntheses(monkeypatch):
-    calls, original = [], sht.squares_to_pixels
-    monkeypatch.setattr(sht, "squares_to_pixels", lambda *a: calls.append(1) or original(*a))
+    """Return a list that gains an entry for each sky that is synthesized, in either way."""
+    calls, each, together = [], sht.squares_to_pixels, lanes.synthesize
+    monkeypatch.setattr(sht, "squares_to_pixels", lambda *a: calls.extend(a[0]) or each(*a))
+    monkeypatch.setattr(lanes, "synthesize", lambda *a: calls.extend(chain(*a[0])) or together(*a))
     return calls
 
 
@@ -110,7 +113,7 @@ INDEPENDENT = {
 @pytest.mark.parametrize("name", INDEPENDENT)
 def test_parts_give_the_numbers_of_the_ordinary_graph(name):
     obj = INDEPENDENT[name]()
-    assert parts_of(obj) > 4
+    assert parts_of(obj) > 1
     assert_saved(obj)
 
 
@@ -126,7 +129,7 @@ DEPENDENT = {
 def test_no_sky_is_made_twice_or_in_vain(name, monkeypatch):
     calls = count_syntheses(monkeypatch)
     obj, expected = {
-        **{key: (each(maps()), 1 if "one" in key else 32) for key, each in DEPENDENT.items()},
+        **{key: (each(maps()), 8 if "one" in key else 32) for key, each in DEPENDENT.items()},
         "a fit": (fitted(maps()), 64),
         "a study": (dsp.error_study(maps(), lam=0.1), 32),
         "a common sky": (INDEPENDENT["a common sky"](), 33),
@@ -178,6 +181,14 @@ def test_a_shuffle_that_repeats_work_says_so(monkeypatch):
     assert ("shuffle" in said, parts > 8) == (True, True)
 
 
+@pytest.mark.parametrize("start", range(6, 10))
+def test_a_selection_across_groups_makes_no_sky_more_than_twice(start, monkeypatch):
+    monkeypatch.setattr(plan, "_holds_little", lambda _: False)
+    calls = count_syntheses(monkeypatch)
+    dsp.save(maps(64)[start:], "out.zarr")
+    assert len(calls) <= 2 * 64
+
+
 def test_a_large_ordinary_graph_names_monte_carlo(monkeypatch):
     assert "monte_carlo" in advice_on(maps(600).mean("realization"), monkeypatch)[0]
     assert advice_on(maps(60).mean("realization"), monkeypatch)[0] == ""
@@ -186,7 +197,8 @@ def test_a_large_ordinary_graph_names_monte_carlo(monkeypatch):
 @pytest.mark.parametrize("name", ["an anomaly", "a shuffle"])
 def test_parts_that_need_other_skies_give_the_right_numbers(name, monkeypatch):
     monkeypatch.setattr(plan, "_holds_little", lambda _: False)
-    skies = maps(64).chunk(realization=2)
+    with truth.path("whole"):  # In groups, a shuffle repeats enough work for a warning.
+        skies = maps(64).chunk(realization=2)
     shuffled = skies.isel(realization=np.random.default_rng(0).permutation(64))
     obj = shuffled if name == "a shuffle" else DEPENDENT[name](skies)
     assert parts_of(obj) > 4
@@ -259,10 +271,10 @@ def test_what_all_parts_need_is_one_task_even_in_blocks(client, tmp_path):
 
 
 def test_a_job_resumes_under_any_number_of_threads(monkeypatch):
-    fit, write = fitted(maps(64)), targets.ArrayTarget.write
+    fit, write = fitted(maps(128)), targets.ArrayTarget.write
 
     def failing(self, workspace, index, block):
-        if index[:1] == (41,):
+        if index[:1] == (81,):
             raise OSError("interrupted")
         return write(self, workspace, index, block)
 
@@ -275,9 +287,9 @@ def test_a_job_resumes_under_any_number_of_threads(monkeypatch):
     with dask.config.set(num_workers=4):
         assert parts_of(fit) > before
         dsp.save(fit, "out.zarr")
-    # Two syntheses for each sky. The one that failed is made again, and two as witnesses.
+    # Two syntheses for each sky. The group that failed is made again, and two as witnesses.
     assert done > 8
-    assert 2 * 64 <= len(calls) <= 2 * (64 + 3)
+    assert 2 * 128 <= len(calls) <= 2 * (128 + 3 * 8)
     truth.assert_close(dsp.open_store("out.zarr")["l2_error"], fit["l2_error"])
 
 
@@ -379,7 +391,7 @@ def test_a_dry_run_writes_nothing_and_foretells_the_output(name, capsys, monkeyp
     assert os.listdir() == ["cl.txt"]
     succeed(line)
     written = [each for each in snapshot(".") if each != "cl.txt"]
-    assert plan["parts"] == count
+    assert plan["parts"] == -(-count // 8)
     assert len(written) <= plan["files"] <= len(written) + 1
     assert sum(map(os.path.getsize, written)) == pytest.approx(plan["bytes"], rel=0.1)
     assert "--overwrite" in refusal(f"{line} --dry-run", capsys)
