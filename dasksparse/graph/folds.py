@@ -120,7 +120,8 @@ class Tree:
         """`in_parts` decides for a few batches what the number of workers otherwise would."""
         budget, count = Budget.current(), len(fold.groups)
         fewest = {None: _fewest_batches(fold.graph, budget), True: 2, False: _PLENTY_OF_BATCHES}
-        if count < fewest[in_parts] or not _can_be_sent(fold.graph, budget):
+        are_few = count < 2 or len(fold.batches) < fewest[in_parts]
+        if are_few or not _can_be_sent(fold.graph, budget):
             return cls(fold, budget, _levels(fold, 1))
         graph = fold.graph.fused([*fold.leaves, *filter(None, [fold.witnesses])])
         first, second, last = map(fold.keys_of_group, (0, 1, count - 1))
