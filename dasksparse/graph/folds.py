@@ -130,7 +130,9 @@ class Tree:
         if graph.noted("tree").keys() & set(map(name_of, sample.tasks)):
             return cls(fold, budget, _levels(fold, 1))  # Its batches are kept values of another.
         length = _batches_in_part(count, sum(map(graph.block_bytes, sample.tasks)), budget)
-        return cls(fold, budget, _levels(fold, length * fold.batches_in_group), graph, setup, sample.tasks)
+        return cls(
+            fold, budget, _levels(fold, length * fold.batches_in_group), graph, setup, sample.tasks
+        )
 
     def replanned(self) -> "Tree":
         """Return the tree for the workers of now, who may not be those of when it was made."""

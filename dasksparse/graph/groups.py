@@ -98,7 +98,8 @@ class Grouping(NamedTuple):
             partial(_transformed, transform, self.geometry, len(lead)),
         )
         counts = tuple(map(len, lead.values()))
-        layer = layers.Grouped(name, Step(blocks, Role.COSTLY), counts, groups.tasks)
+        step = Step(blocks, Role.COSTLY)
+        layer = layers.Selective(name, step, counts, groups.tasks, make_only=groups.tasks_of_only)
         data = layers.as_array(layer, float if "cells" in core else complex, [variable.data])
         # A job may resume under a budget that gives it other groups.
         layers.note(data, loose_recipe=layers.Origin(of=recipe), single=self.single or None)
@@ -122,17 +123,27 @@ class _Groups:
 
     def tasks(self, index: Index) -> Tasks:
         """Return the task of the block at these leading indices, and that of its group."""
-        place = index[self.axis] % self.blocks_in_group
-        first = index[self.axis] - place
+        return self._tasks(self._members(index), [index])
+
+    def tasks_of_only(self, indices: set[Index]) -> Tasks:
+        """Return the tasks of these blocks, in groups that leave out all others."""
+        groups = {tuple(each for each in self._members(i) if each in indices) for i in indices}
+        return {key: task for group in groups for key, task in self._tasks(group, group).items()}
+
+    def _members(self, index: Index) -> list[Index]:
+        first = index[self.axis] - index[self.axis] % self.blocks_in_group
         numbers = range(first, min(first + self.blocks_in_group, self.block_count))
-        members = [(*index[: self.axis], n, *index[self.axis + 1 :]) for n in numbers]
+        return [(*index[: self.axis], n, *index[self.axis + 1 :]) for n in numbers]
+
+    def _tasks(self, members: Sequence[Index], wanted: Sequence[Index]) -> Tasks:
+        which = sum(1 << each[self.axis] % self.blocks_in_group for each in members)
+        group: Any = (self.name, *members[0], -1, which)
         inputs = (TaskRef((self.source, *each, *[0] * self.source_core_axes)) for each in members)
-        group: Any = (self.name, *members[0], -1)
-        block: Any = (self.name, *index, *[0] * self.core_axes)
-        return {
-            group: Task(group, self.transform, List(*inputs)),
-            block: Task(block, operator.getitem, TaskRef(group), place),
-        }
+        tasks = {group: Task(group, self.transform, List(*inputs))}
+        for index in wanted:
+            block: Any = (self.name, *index, *[0] * self.core_axes)
+            tasks[block] = Task(block, operator.getitem, TaskRef(group), members.index(index))
+        return tasks
 
 
 def _transformed(

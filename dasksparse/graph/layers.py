@@ -93,6 +93,22 @@ class Grouped(Generated):
         return self._all[key]
 
 
+class Selective(Grouped):
+    """As `Grouped`, where a few blocks can be made with less work than their groups take.
+
+    `make_only` gets the leading indices of all the blocks that one of Dask's computations needs.
+    """
+
+    def __init__(self, *arguments: Any, make_only: Callable[[set[Index]], Tasks]) -> None:
+        super().__init__(*arguments)
+        self.make_only = make_only
+
+    def cull(self, keys: set[Any], all_hlg_keys: Collection[Any]) -> tuple[Layer, Any]:
+        own = {key for key in keys if name_of(key) == self.output}
+        tasks = self.make_only({key[1 : 1 + len(self.groups)] for key in own})
+        return MaterializedLayer(tasks, self.annotations).cull(own, ())
+
+
 def stacked(layer: Generated, sources: Iterable[Any], *, all_layers: bool = False) -> Any:
     """The graph of `sources`, and on top a layer that uses their results, or any of their steps."""
     sources = list(sources)

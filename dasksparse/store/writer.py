@@ -66,8 +66,9 @@ def save(
 
 
 def _may_be_single(dataset: xr.Dataset) -> bool:
-    """Return whether single precision is chosen now, or was for a transform in the graph."""
-    return precision.is_single() or bool(_graph_of(dataset).noted("single"))
+    """Return whether single precision is chosen now, or was when a variable was made."""
+    said = any(each.attrs.get("precision") == "single" for each in dataset.values())
+    return said or precision.is_single() or bool(_graph_of(dataset).noted("single"))
 
 
 def _graph_of(dataset: xr.Dataset) -> Graph:

@@ -21,6 +21,7 @@ from dasksparse.ops import parameters
 from dasksparse.ops.drawn import Drawn
 from dasksparse.ops.synthesis import synthesize
 from dasksparse.ops.windows import transfer
+from dasksparse.runtime import precision
 from dasksparse.runtime.budget import Budget
 from dasksparse.studies import correlated
 from dasksparse.studies.pixel_noise import PixelNoise
@@ -127,7 +128,8 @@ def simulate(
     maps = synthesize(alm, nside)
     if white is not None:
         maps = white.added_to(maps, which, seed)
-    return maps.assign_attrs(lmax=size - 1, seed=seed, distribution=distribution)
+    chosen = precision.as_attrs(precision.is_single())
+    return maps.assign_attrs(lmax=size - 1, seed=seed, distribution=distribution, **chosen)
 
 
 def checked_lmax(cl: Any, lmax: int | None, nside: int | None) -> int:

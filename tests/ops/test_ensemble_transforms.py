@@ -88,10 +88,19 @@ def test_a_budget_without_room_for_a_group_leaves_the_skies_to_ducc0(monkeypatch
         ):
             dsp.simulate(CL, nside=256, realizations=16, seed=3)
     with calls_of(lanes, "synthesize") as made:
-        tight = maps[0].values
+        tight = maps[:8].values
         assert not made
-        assert_close(dsp.simulate(CL, nside=256, realizations=16, seed=3)[0].values, tight)
+        assert_close(dsp.simulate(CL, nside=256, realizations=8, seed=3).values, tight)
         assert skies_in(made) == [8]
+
+
+def test_a_selection_transforms_only_the_blocks_that_it_needs():
+    whole = dsp.analyze(skies()).values
+    with calls_of(lanes, "synthesize") as made:
+        assert_close(dsp.analyze(skies())[5::16].values, whole[5::16])
+        assert not made
+        np.testing.assert_array_equal(dsp.analyze(skies())[2:14].values, whole[2:14])
+        assert skies_in(made) == [6, 6]
 
 
 @pytest.mark.parametrize("count", [40, 200])
@@ -120,7 +129,9 @@ def test_a_store_records_the_precision_that_its_graph_was_built_in(tmp_path):
     with dsp.configure(precision="single"):
         maps = skies()
     dsp.save(dsp.power_spectrum(maps), tmp_path / "out.zarr")
-    assert dsp.open_store(tmp_path / "out.zarr").attrs["precision"] == "single"
+    dsp.save(maps.compute(), tmp_path / "computed.zarr")
+    for name in ("out.zarr", "computed.zarr"):
+        assert dsp.open_store(tmp_path / name).attrs["precision"] == "single"
 
 
 @pytest.mark.parametrize(("first", "second"), [("single", "double"), ("double", "single")])
