@@ -98,8 +98,8 @@ class _Writer:
 
     def of_batch(self, batch: int, results: Mapping[str, Mapping[Index, Any]]) -> State:
         """`results` has the checksum of each chunk that was written, and the values of a piece."""
-        state: State = {"span": np.array(span_of(self.batches, batch)), "pieces": {}}
-        state["checksums"] = {name: self._table(name, {}) for name in results}
+        span = np.array(span_of(self.batches, batch))
+        state: State = {"span": span, "pieces": {}, "checksums": {}}
         for name, found in results.items():
             if self.fits_in_batch(name):
                 state["checksums"][name] = self._table(name, found)

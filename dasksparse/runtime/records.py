@@ -1,17 +1,25 @@
-"""Records: results that a job keeps to resume from. They are nested dicts, never pickles."""
+"""Records: results that a job keeps to resume from. They are nested dicts, never pickles.
 
-import io
+A record's file has a line of JSON that lists its arrays, then their bytes, and then a checksum of
+all that. An .npz file would take a part several times as long, since it has dozens of small arrays.
+"""
+
 import json
+import math
 import os
-import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from typing import Any
+from functools import reduce
+from typing import Any, Literal
 
+import google_crc32c
 import numpy as np
+from numpy.lib.format import descr_to_dtype, dtype_to_descr
 
 from dasksparse.runtime import files
+
+_CHECKSUM_BYTES = 4
 
 
 @dataclass(frozen=True)
@@ -68,31 +76,47 @@ class Workspace:
 
 
 def write(location: str, results: Mapping[str, Any]) -> None:
-    buffer = io.BytesIO()
-    np.savez(buffer, allow_pickle=False, **dict(_flattened(results, [])))
-    files.put(location, [buffer.getbuffer()])
+    entries, contents = [], []
+    for path, array in _flattened(results, []):
+        if array.dtype.hasobject:
+            raise ValueError(f"A record holds no Python objects, but {path} has some")
+        # The last digits of a sum may depend on the order in memory.
+        order: Literal["C", "F"] = "F" if array.flags.fnc else "C"
+        entries.append([path, dtype_to_descr(array.dtype), array.shape, order])
+        contents.append(array.ravel(order).view(np.uint8))
+    buffers = [f"{json.dumps(entries)}\n".encode(), *contents]
+    files.put(location, [*buffers, _checksum(buffers)])
 
 
-def _flattened(results: Any, path: list[str | None]) -> Iterator[tuple[str, Any]]:
-    """Yield each array under its path as JSON. A path that ends in None is an empty dict."""
+def _flattened(results: Any, path: list[str | None]) -> Iterator[tuple[Any, np.ndarray]]:
+    """Yield each array with its path. A path that ends in None is an empty dict."""
     if not isinstance(results, Mapping):
-        yield json.dumps(path), results
+        yield path, np.asarray(results)
         return
     for name, item in (results or {None: 0}).items():
         yield from _flattened(item, [*path, name])
 
 
+def _checksum(buffers: list[Any]) -> bytes:
+    return reduce(google_crc32c.extend, buffers, 0).to_bytes(_CHECKSUM_BYTES, "little")
+
+
 def read(location: str) -> dict[str, Any]:
-    archive = np.load(io.BytesIO(files.get(location)))
+    """Return the results in a record. Raise ValueError if it is damaged."""
+    content = files.get(location)
+    body = np.frombuffer(content, np.uint8)[:-_CHECKSUM_BYTES]
+    if not body.size or _checksum([body]) != content[-_CHECKSUM_BYTES:]:
+        raise ValueError(f"The record {location} is damaged")
+    start = content.index(b"\n") + 1
     results: dict[str, Any] = {}
-    for entry in archive:
-        *folders, name = json.loads(entry)
+    for (*folders, name), dtype, shape, order in json.loads(content[:start]):
+        values = np.frombuffer(body, descr_to_dtype(dtype), math.prod(shape), start)
+        start += values.nbytes
         parent = results
         for folder in folders:
             parent = parent.setdefault(folder, {})
         if name is not None:
-            with files.NPY_PARSER:
-                parent[name] = archive[entry]
+            parent[name] = values.copy().reshape(shape, order=order)
     return results
 
 
@@ -100,5 +124,5 @@ def read_if_sound(location: str) -> dict[str, Any] | None:
     """Return the record, or None if it is absent or damaged."""
     try:
         return read(location)
-    except (FileNotFoundError, zipfile.BadZipFile, EOFError, ValueError):
+    except (FileNotFoundError, ValueError):
         return None

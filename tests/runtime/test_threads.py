@@ -9,7 +9,6 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 import dasksparse as dsp
-from dasksparse.runtime import records
 
 
 def at_depth(depth, work):
@@ -32,12 +31,6 @@ def in_switching_threads(work):
     finally:
         gc.set_threshold(*thresholds)
         gc.callbacks.remove(let_another_run)
-
-
-def test_threads_read_records_side_by_side(tmp_path):
-    path = str(tmp_path / "record")
-    records.write(path, {"a": np.arange(2)})
-    assert in_switching_threads(lambda: records.read(path)["a"].tolist()) == [[0, 1]] * 64
 
 
 def test_threads_open_npy_files_side_by_side(tmp_path):
