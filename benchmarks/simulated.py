@@ -4,11 +4,12 @@ The scheduler, the workers, the plan, the merges, the records and the final writ
 part sleeps for as long as the first really took on one thread, and then gives a copy of its node.
 """
 
-import copy
+import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 from unittest import mock as patching
 
@@ -20,6 +21,7 @@ import dasksparse as dsp
 from dasksparse.graph import parts
 from dasksparse.graph.nodes import Node, Span, span_of
 from dasksparse.jobs.plan import Plan
+from dasksparse.runtime import heap
 from dasksparse.runtime.budget import Budget
 from dasksparse.runtime.execute import execute_here
 from dasksparse.store import writer
@@ -48,19 +50,19 @@ def writer_of(work: parts.Work) -> Any:
 
 
 def moved(work: parts.Work, node: Node, span: Span) -> Node:
-    """Return a copy of a node, as if it had come from another span of the same length."""
+    """Return a node as if it had come from another span of the same length, with shared values."""
     shift = span[0] - node.span[0]
     if span[1] - node.span[1] != shift:
         raise ValueError(f"{span} is not as long as {node.span}. Take a whole number of parts.")
-    node = copy.deepcopy(node)
-    node.span = span
-    node.blocks = {(name, start + shift): rows for (name, start), rows in node.blocks.items()}
+    blocks = {(name, start + shift): rows for (name, start), rows in node.blocks.items()}
+    node = replace(node, span=span, rows=dict(node.rows), blocks=blocks, records=[])
     if writing := writer_of(work):
         (state,) = node.states.values()
-        state["span"] += shift
-        for name, table in state["checksums"].items():
+        checksums = {name: table.copy() for name, table in state["checksums"].items()}
+        for name, table in checksums.items():
             chunks = writing.targets[name].blocks
             table[:, list(chunks).index(writing.dim)] += shift // chunks[writing.dim].longest
+        node.states = {"0": state | {"span": state["span"] + shift, "checksums": checksums}}
     return node
 
 
@@ -80,10 +82,14 @@ def _first_part(dataset: xr.Dataset) -> tuple[Node, float, int]:
 
 def _sleep_in_place_of_batches(node: Node, seconds: float) -> None:
     def nodes_of_part(work: parts.Work, number: int, *_: Any) -> Iterator[Node]:
+        heap.trim()  # As a real batch does.
         time.sleep(seconds)
         yield moved(work, node, span_of(work.levels[0], number))
 
     parts._nodes_of_part = nodes_of_part
+    # A thread that waits for the GIL wakes once in each interval, to ask for it. At Python's 5 ms,
+    # a thousand that end their sleep together leave two cores no time for anything else.
+    sys.setswitchinterval(1.0)
 
 
 def busy(title: str, build: Callable[[], xr.Dataset], cores: int) -> str:
@@ -92,8 +98,8 @@ def busy(title: str, build: Callable[[], xr.Dataset], cores: int) -> str:
     budget = Budget(10**15, threads, threads, cores // threads)
     with patching.patch.object(Budget, "current", lambda: budget):
         node, seconds, count = _first_part(build())
-    # Sampling the stacks of 4000 threads would fill this machine. Real workers have their own.
-    settings = {"distributed.worker.profile.enabled": cores <= 1000, "dasksparse.memory": "1PB"}
+    # Sampling the stacks of 1000 threads would fill this machine. Real workers have their own.
+    settings = {"distributed.worker.profile.enabled": False, "dasksparse.memory": "1PB"}
     with (
         dask.config.set(settings),
         tempfile.TemporaryDirectory() as folder,
