@@ -83,7 +83,8 @@ class Metadata:
         for name, variable in dict(template.variables).items():
             encoding[name] = {"compressors": _codecs(variable.dtype)}
             if array := arrays.get(str(name)):
-                data: Any = da.empty(array.shape, chunks=-1, dtype=array.dtype)
+                # Without a name, Dask takes milliseconds to derive one.
+                data: Any = da.empty(array.shape, chunks=-1, dtype=array.dtype, name=f"no-{name}")
                 encoding[name] |= {"chunks": array.chunk, "fill_value": 0, "_FillValue": None}
             else:  # NumPy's fixed-width strings have no Zarr format 3 type.
                 data = variable.values
