@@ -1,6 +1,8 @@
+import gc
 import os
 from pathlib import Path
 
+import dask
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -13,6 +15,15 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("quick")
+
+# At Python's own threshold, looking for garbage in graphs takes up to a tenth of a test's time.
+gc.set_threshold(50_000)
+
+
+def pytest_collection_finish():
+    """Spare the collector the libraries and the tests, which stay to the end."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")
@@ -30,5 +41,10 @@ def client():
 
     where = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
     how = {"n_workers": 2, "threads_per_worker": 1, "processes": False}
-    with LocalCluster(**how, **where) as cluster, Client(cluster) as client:
+    how["scheduler_kwargs"] = {"dashboard": False}
+    with (
+        dask.config.set({"distributed.worker.profile.enabled": False}),
+        LocalCluster(**how, **where) as cluster,
+        Client(cluster) as client,
+    ):
         yield client

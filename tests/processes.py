@@ -1,7 +1,9 @@
 """Jobs as real processes, and what the tests of faults and clusters ask about them."""
 
 import json
+import multiprocessing
 import os
+import runpy
 import signal
 import subprocess
 import sys
@@ -10,6 +12,7 @@ import time
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+import dask
 import numpy as np
 import psutil
 import xarray as xr
@@ -19,6 +22,8 @@ from dasksparse.cli.main import run
 CHUNK = r"to .*/store/(alm|map)/c/"
 PATIENCE = 120
 TESTS = Path(__file__).parent
+_FORKS = multiprocessing.get_context("forkserver")
+_FORKS.set_forkserver_preload(["dasksparse.cli.main", "pytest", "zarr"])
 
 # A shell's background job ignores Ctrl-C, and the commands would inherit that. A handler that does
 # nothing is the same to this process, and is not inherited.
@@ -60,6 +65,11 @@ def members(leader):
     return found
 
 
+def _tripwire(counter, at, count, send, whom):
+    wire = {"pattern": at, "count": count, "signal": send, "whom": whom, "counter": counter.name}
+    return {"TRIPWIRE": json.dumps(wire)}
+
+
 @contextmanager
 def start(line, *, at=None, count=1, send=signal.SIGKILL, whom="group", module="dasksparse", **how):
     """A command in a session of its own. It gets `send` at the `count`-th action matching `at`."""
@@ -67,8 +77,7 @@ def start(line, *, at=None, count=1, send=signal.SIGKILL, whom="group", module="
         env = dict(os.environ) | how.pop("env", {})
         folders = [str(TESTS.parent)]
         if at:
-            wire = {"pattern": at, "count": count, "signal": send, "whom": whom}
-            env["TRIPWIRE"] = json.dumps(wire | {"counter": counter.name})
+            env |= _tripwire(counter, at, count, send, whom)
             folders.append(str(TESTS / "tripwire"))
         env["PYTHONPATH"] = os.pathsep.join(filter(None, [*folders, env.get("PYTHONPATH")]))
         how = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, **how}
@@ -92,10 +101,25 @@ def finish(job):
     return job.returncode, [line for line in errors.splitlines() if not line.startswith(notes)]
 
 
-def kill(line, at, count=1, **how):
-    with start(line, at=at, count=count, **how) as job:
-        status, errors = finish(job)
-        assert status == -signal.SIGKILL, errors
+def kill(line, at, count=1, env=None):
+    """Kill a command that has no workers, at the `count`-th action matching `at`.
+
+    Its process is forked from one that has done the imports, which take longer than most jobs.
+    """
+    with tempfile.NamedTemporaryFile() as counter:
+        env = os.environ | (env or {}) | _tripwire(counter, at, count, signal.SIGKILL, "self")
+        job = _FORKS.Process(target=_run_with_tripwire, args=(line, env), daemon=True)
+        job.start()
+        job.join(PATIENCE)
+        assert job.exitcode == -signal.SIGKILL
+
+
+def _run_with_tripwire(line, env):
+    os.environ.clear()
+    os.environ.update(env)
+    dask.config.refresh()
+    runpy.run_path(str(TESTS / "tripwire" / "sitecustomize.py"))
+    sys.exit(run(line.split()))
 
 
 def snapshot(folder):

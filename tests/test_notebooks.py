@@ -6,6 +6,8 @@ from pathlib import Path
 
 import nbformat
 import pytest
+from jupyter_client import AsyncKernelManager
+from jupyter_core.utils import run_sync
 from nbclient import NotebookClient
 
 import dasksparse as dsp
@@ -75,9 +77,24 @@ def check_outputs(notebook, figures):
     return outputs
 
 
-def execute(notebook, folder, figures):
+@pytest.fixture(scope="module")
+def kernel():
+    """One kernel for all the notebooks, since its imports take longer than most of them."""
+    manager = AsyncKernelManager()
     environment = {k: v for k, v in os.environ.items() if k != "MPLBACKEND"}
-    NotebookClient(notebook, timeout=300).execute(cwd=str(folder), env=environment)
+    run_sync(manager.start_kernel)(env=environment)
+    yield manager
+    run_sync(manager.shutdown_kernel)(now=True)
+
+
+def execute(notebook, kernel, folder, figures):
+    afresh = f"__import__('os').chdir({str(folder)!r})\n%reset_selective -f ."
+    notebook.cells.insert(0, nbformat.v4.new_code_cell(afresh))
+    client = NotebookClient(notebook, kernel, timeout=300)
+    try:
+        client.execute()
+    finally:
+        client.kc.stop_channels()
     check_outputs(notebook, figures)
     assert list(folder.iterdir()) == []
 
@@ -103,17 +120,17 @@ def test_a_notebook_is_stored_with_clean_outputs_and_uses_public_names(name):
 
 
 @pytest.mark.parametrize("name", NOTEBOOKS)
-def test_a_notebook_runs_and_shows_what_it_says(name, tmp_path):
+def test_a_notebook_runs_and_shows_what_it_says(name, kernel, tmp_path):
     notebook = read(name)
     users_cell(notebook).source += f"\n{LIGHTER.get(name, '')}"
     # Before the last cell, which may remove the notebook's stores.
     place = len(notebook.cells) - ("cleanup" in notebook.cells[-1].source)
     notebook.cells.insert(place, nbformat.v4.new_code_cell(CLAIMS[name]))
-    execute(notebook, tmp_path, NOTEBOOKS[name][0])
+    execute(notebook, kernel, tmp_path, NOTEBOOKS[name][0])
 
 
 @pytest.mark.parametrize("name", NOTEBOOKS)
-def test_a_notebook_runs_on_a_users_file(name, tmp_path, data):
+def test_a_notebook_runs_on_a_users_file(name, kernel, tmp_path, data):
     notebook, (figures, settings) = read(name), NOTEBOOKS[name]
     users_cell(notebook).source += f"\ndata = {f'{data.resolve()}/'!r}\n{settings}"
-    execute(notebook, tmp_path, figures)
+    execute(notebook, kernel, tmp_path, figures)

@@ -220,7 +220,8 @@ def test_a_killed_worker_changes_nothing(line, action, count):
 
 
 def test_workers_do_not_outlive_a_killed_command(monkeypatch):
-    kill(f"{SIMULATE} --workers 2", CHUNK, 4, whom="leader")
+    with start(f"{SIMULATE} --workers 2", at=CHUNK, count=4, whom="leader") as job:
+        assert finish(job)[0] == -signal.SIGKILL
     assert_unfinished()
     resume(SIMULATE, monkeypatch)
     assert_same("out.zarr", "../simulated.zarr")
