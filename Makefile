@@ -4,14 +4,18 @@ BIN = $(VENV)/bin
 LOWEST = $(VENV)-lowest
 # uv installs in seconds, since it compiles no bytecode. So Python must be free to keep its own.
 unexport PYTHONDONTWRITEBYTECODE
+PYTEST = $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-lowest lint notebooks bench bench-quick bench-scale
+.PHONY: demo test test-quick test-lowest lint notebooks bench bench-quick bench-scale
 
 demo: $(VENV)/.package
 	$(BIN)/dasksparse demo
 
 test: $(VENV)/.tools
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4
+	$(PYTEST)
+
+test-quick: $(VENV)/.tools
+	$(PYTEST) -m quick $$(grep -rl --include='test_*.py' pytest.mark.quick tests)
 
 # Only files with the mark are collected, since others import oracles that are not installed here.
 test-lowest: $(LOWEST)/.package

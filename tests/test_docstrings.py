@@ -11,6 +11,8 @@ import xarray as xr
 
 import dasksparse as dsp
 
+pytestmark = pytest.mark.quick
+
 FUNCTIONS = {
     f"{prefix}{name}": getattr(module, name)
     for prefix, module in [("", dsp), ("plot.", dsp.plot), ("weights.", dsp.weights)]

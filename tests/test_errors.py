@@ -13,6 +13,8 @@ from dasksparse.cli.applicable import spell
 from dasksparse.cli.main import run
 from dasksparse.errors import Option
 
+pytestmark = pytest.mark.quick
+
 PARTS = ("Say ", Option("column"), ", ", Option("blank", "zero"), ", ", Option("scalar", True))
 IN_PYTHON = "Say column=, blank='zero', scalar=True"
 ON_THE_COMMAND_LINE = "Say --column, --blank zero, --scalar"

@@ -9,6 +9,8 @@ import pytest
 import dasksparse as dsp
 from dasksparse.cli.main import run
 
+pytestmark = pytest.mark.quick
+
 ELL = np.arange(4001)
 WINDOW = (2 * ELL + 1) * hp.gauss_beam(np.radians(5 / 60), 4000) ** 2 * 1e-12  # µK² to K²
 

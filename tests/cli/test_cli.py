@@ -11,6 +11,8 @@ from truth import assert_close
 import dasksparse as dsp
 from dasksparse.cli.main import run
 
+pytestmark = pytest.mark.quick
+
 SKY = truth.noise_map(16)
 PACKED = hp.map2alm(SKY, 32)
 

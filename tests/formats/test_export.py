@@ -19,6 +19,8 @@ from dasksparse.io.arrays import as_map, from_healpy
 from dasksparse.io.exports import export
 from dasksparse.io.maps import open_map
 
+pytestmark = pytest.mark.quick
+
 RAMP = np.arange(3072.0)
 ELL, M = hp.Alm.getlm(12)
 PACKED = ELL + 1 + 1j * M

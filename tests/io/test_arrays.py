@@ -16,6 +16,8 @@ from dasksparse.errors import DasksparseError
 from dasksparse.graph.arguments import map_blocks
 from dasksparse.io.arrays import as_map, from_healpy, to_healpy
 
+pytestmark = pytest.mark.quick
+
 RAMP = np.arange(48.0)
 
 

@@ -12,6 +12,8 @@ from dasksparse.io.alms import open_alm
 from dasksparse.io.arrays import to_healpy
 from dasksparse.io.kinds import input_kind
 
+pytestmark = pytest.mark.quick
+
 
 @pytest.fixture(params=[640, 5], autouse=True)
 def _tile(request, monkeypatch):

@@ -3,6 +3,8 @@ import pytest
 
 from dasksparse.kernels.shrinkage import shrink
 
+pytestmark = pytest.mark.quick
+
 
 @pytest.mark.parametrize("method", ["group", "hard", "garrote"])
 @pytest.mark.parametrize("typical", [None, 0.0, 1.0, 1e9])

@@ -10,6 +10,8 @@ import pytest
 from dasksparse.kernels.bandpowers import coupling
 from dasksparse.kernels.bandpowers.bands import Bands
 
+pytestmark = pytest.mark.quick
+
 LMAX = 7
 MASK_CL = np.random.default_rng(0).uniform(size=12)
 DEGREES = Bands(tuple(range(LMAX + 2)))

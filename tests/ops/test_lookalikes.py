@@ -11,6 +11,8 @@ from numpy.testing import assert_allclose
 
 import dasksparse as dsp
 
+pytestmark = pytest.mark.quick
+
 ALM = truth.random_alm(16)
 CL = 1 / (1 + np.arange(17.0)) ** 2
 BEAM = hp.gauss_beam(np.radians(10), 16)

@@ -10,6 +10,8 @@ from truth import assert_close
 
 import dasksparse as dsp
 
+pytestmark = pytest.mark.quick
+
 LMAX = 6
 PACKED = truth.packed_alm(LMAX)
 ALM = dsp.from_healpy(PACKED)

@@ -10,6 +10,8 @@ from truth import assert_close
 
 import dasksparse as dsp
 
+pytestmark = pytest.mark.quick
+
 SKY = dsp.as_map(truth.noise_map(4), ordering="RING", units="K_CMB")
 ALM = dsp.analyze(SKY).compute()
 CL = np.ones(9) * u.K**2

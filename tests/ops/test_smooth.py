@@ -9,6 +9,8 @@ from truth import assert_close
 
 import dasksparse as dsp
 
+pytestmark = pytest.mark.quick
+
 FWHM = 400.0
 RADIANS, BEAM = np.radians(FWHM / 60), dsp.gaussian_beam(FWHM)
 

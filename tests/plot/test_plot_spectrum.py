@@ -7,6 +7,8 @@ from matplotlib.figure import Figure
 
 import dasksparse as dsp
 
+pytestmark = pytest.mark.quick
+
 ELL = np.arange(2, 12)
 TO_DL = ELL * (ELL + 1) / (2 * np.pi)
 VALUES = np.random.default_rng(0).random((40, 12))

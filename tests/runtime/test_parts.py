@@ -110,6 +110,7 @@ INDEPENDENT = {
 }
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("name", INDEPENDENT)
 def test_parts_give_the_numbers_of_the_ordinary_graph(name):
     obj = INDEPENDENT[name]()
@@ -270,6 +271,7 @@ def test_what_all_parts_need_is_one_task_even_in_blocks(client, tmp_path):
         assert_saved(study)
 
 
+@pytest.mark.quick
 def test_a_job_resumes_under_any_number_of_threads(monkeypatch):
     fit, write = fitted(maps(128)), targets.ArrayTarget.write
 

@@ -5,6 +5,8 @@ import pytest
 
 from dasksparse.runtime import records
 
+pytestmark = pytest.mark.quick
+
 GRID = np.arange(12.0).reshape(3, 4)
 ARRAYS = {
     "rows": GRID,

@@ -10,6 +10,8 @@ from truth import assert_close
 
 import dasksparse as dsp
 
+pytestmark = pytest.mark.quick
+
 
 @pytest.fixture(scope="module")
 def stores(tmp_path_factory):

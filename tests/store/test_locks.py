@@ -20,6 +20,8 @@ import pytest
 from dasksparse.errors import DasksparseError
 from dasksparse.jobs import lock
 
+pytestmark = pytest.mark.quick
+
 FLOCKS = {
     "working": fcntl.flock,
     "failing": mock.Mock(side_effect=OSError(errno.ENOLCK, "No locks available")),

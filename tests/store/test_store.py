@@ -21,6 +21,8 @@ from processes import refusal, snapshot, succeed, write_spectrum
 import dasksparse as dsp
 from dasksparse.store.job import StoreJob
 
+pytestmark = pytest.mark.quick
+
 SMALL = xr.Dataset({"x": ("n", [1.0, 2.0])})
 
 

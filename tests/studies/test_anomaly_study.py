@@ -90,6 +90,7 @@ def dipole_by_healpy(observed, null):
     return np.linalg.lstsq(np.array(centres) * root[:, None], excess[0] * root)[0][1:]
 
 
+@pytest.mark.quick
 def test_the_observed_sky_and_the_null_are_measured_as_defined(usual):
     null, three = simulated(12, 2).values, ["s_half", "parity", "northern_variance"]
     np.testing.assert_allclose(usual.observed.sel(statistic=three), by_healpy(SKY.values), 1e-4)

@@ -8,6 +8,8 @@ from truth import assert_close
 
 import dasksparse as dsp
 
+pytestmark = pytest.mark.quick
+
 ELL = np.arange(17)
 CL = np.where(ELL < 2, 0, 10 / (1.0 + ELL) ** 2)
 BETA = 1 + 0.3 * np.sin(ELL)

@@ -52,6 +52,7 @@ def same(batch):
     return batch
 
 
+@pytest.mark.quick
 def test_every_variable_is_numpys_of_healpys_spectra():
     study = dsp.monte_carlo(spectra_and_sky, SKIES, covariance="cl", observed=OBSERVED[0]).compute()
     cl = np.array([hp.anafast(each, lmax=8) for each in MAPS])

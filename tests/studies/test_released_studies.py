@@ -10,6 +10,8 @@ import xarray as xr
 
 import dasksparse as dsp
 
+pytestmark = pytest.mark.quick
+
 CL = 1 / (1 + np.arange(17.0)) ** 2
 SKIES = dsp.simulate(CL, nside=8, realizations=70, seed=3)
 STUDIES = {
