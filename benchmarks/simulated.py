@@ -94,6 +94,8 @@ def _sleep_in_place_of_batches(node: Node, seconds: float) -> None:
 
 def busy(title: str, build: Callable[[], xr.Dataset], cores: int) -> str:
     """Return a row under HEADER. Its time is from calling `build` until its result is saved."""
+    import distributed  # noqa: F401  Or its defaults would go with the settings below.
+
     threads = min(cores, THREADS_PER_WORKER)
     budget = Budget(10**15, threads, threads, cores // threads)
     with patching.patch.object(Budget, "current", lambda: budget):
