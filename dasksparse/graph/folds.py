@@ -175,11 +175,18 @@ class Tree:
 
     def _plan(self, records: FoldRecords | None) -> Generated:
         fold, name = self.fold, self.name("plan")
-        combines = [each.combine for each in fold.reductions]
-        what = fold.leaves, combines, fold.kept, fold.witnesses
-        cuts = fold.batches, fold.batches_in_group
-        work = Packed(name, parts.Work(*cuts, self.graph, *what, self.levels, records))
-        return Generated(name, Step({}), partial(_plan_call, work, self.setup))
+        work = parts.Work(
+            batches=fold.batches,
+            batches_in_group=fold.batches_in_group,
+            graph=self.graph,
+            leaves=fold.leaves,
+            combines=[each.combine for each in fold.reductions],
+            kept=fold.kept,
+            witnesses=fold.witnesses,
+            levels=self.levels,
+            records=records,
+        )
+        return Generated(name, Step({}), partial(_plan_call, Packed(name, work), self.setup))
 
     def _parts(self, records: FoldRecords | None) -> Generated:
         leaves = [] if self.graph else self.fold.leaves
