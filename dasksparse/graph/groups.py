@@ -103,7 +103,8 @@ class Grouping(NamedTuple):
         data = layers.as_array(layer, float if "cells" in core else complex, [variable.data])
         # A job may resume under a budget that gives it other groups.
         layers.note(data, loose_recipe=layers.Origin(of=recipe), single=self.single or None)
-        layers.note(data, group_length=self.blocks * lead[self.dim].longest)
+        if self.blocks > 1:
+            layers.note(data, group_length=self.blocks * lead[self.dim].longest)
         precision.note_use(name)
         return xr.Variable(tuple(blocks), data)
 
