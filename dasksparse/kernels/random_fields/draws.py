@@ -19,7 +19,7 @@ from dasksparse.kernels.transforms import real
 from dasksparse.kernels.transforms.tiles import zeros
 
 # What a stream is for. Its key is the number of a field, and then one of these.
-NORMS, DIRECTIONS, PIXELS = range(3)
+NORMS, DIRECTIONS, PIXELS, CONSTRAINED, PROBE = range(5)
 # Realizations that share a stream of norms, which spares the set-up of generators.
 _NORM_GROUP = 16
 # What `_sample` gave with the NumPy that defined the skies.
