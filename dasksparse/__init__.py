@@ -38,6 +38,7 @@ from dasksparse.studies.error import error_study
 from dasksparse.studies.experiments.monte_carlo import monte_carlo
 from dasksparse.studies.isotropy import isotropy_study
 from dasksparse.studies.pixel_noise import noise_from_hits
+from dasksparse.studies.posterior import constrained_realizations, wiener_filter
 from dasksparse.studies.simulation import simulate
 from dasksparse.studies.verdicts import verdict
 
@@ -55,6 +56,7 @@ __all__ = [
     "as_map",
     "bandpowers",
     "configure",
+    "constrained_realizations",
     "convert_units",
     "degree_norms",
     "error_study",
@@ -93,6 +95,7 @@ __all__ = [
     "verdict",
     "verify",
     "weights",
+    "wiener_filter",
 ]
 
 

@@ -13,6 +13,7 @@ FUNCTIONS = (
     "anomaly_study",
     "apodize",
     "bandpowers",
+    "constrained_realizations",
     "convert_units",
     "degree_norms",
     "error_study",
@@ -39,6 +40,7 @@ FUNCTIONS = (
     "synthesize",
     "to_healpy",
     "verdict",
+    "wiener_filter",
 )
 
 

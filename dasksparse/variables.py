@@ -39,6 +39,9 @@ SCHEMA: dict[str, tuple[str, int]] = {
     "objective": ("objective", 2),
     "holdout_error": ("error on held-out patches, relative to a constant fill's", 0),
     "converged": ("whether the iteration reached its tolerance", 0),
+    # The Wiener filter.
+    "error_bound": ("bound on the rms error of the map, relative to its rms", 0),
+    "chi2": ("χ² of the data under the model, for each degree of freedom", 0),
     # Both studies.
     "sample_size": ("number of realizations", 0),
     "recipe_id": ("digest of the source and parameters, for extend", 0),

@@ -124,6 +124,13 @@ class _PixelNoise(TypedDict, total=False):
     depth: ForFields
 
 
+class _Prior(TypedDict, total=False):
+    spectrum: str
+    spectrum_column: str | None
+    spectrum_ell_column: str | None
+    spectrum_hdu: str | None
+
+
 class _Ensembles(TypedDict, total=False):
     realizations: int | None
     first: int
@@ -146,6 +153,7 @@ class Given(
     _SecondInput,
     _Bandpowers,
     _PixelNoise,
+    _Prior,
     _Ensembles,
 ):
     """A command's own arguments and options."""

@@ -33,9 +33,9 @@ from dasksparse.runtime import files
 def report(session: Session, source: str, output: str | None, select: tuple[str, ...]) -> None:
     """Write a store's table, figures and parameters as one self-contained HTML page.
 
-    STORE holds a fit, a frontier, a spectrum, a study or an experiment. By default the page goes
-    beside it, with .html for .zarr. A fit's observed and error maps need the input, unchanged and
-    in its place.
+    STORE holds a fit, a posterior, a frontier, a spectrum, a study or an experiment. By default
+    the page goes beside it, with .html for .zarr. A fit's observed and error maps need the input,
+    unchanged and in its place.
     """
     if output is None:
         output = f"{source.rstrip('/').removesuffix('.zarr')}.html"
@@ -65,7 +65,8 @@ def write(session: Session, store: str, path: str, picks: tuple[str, ...] = ()) 
     result = _selected(result, picks, page.selectable_dims(result, kind))
     # A synthesis in blocks needs scratch space that the workers share, as for `export`.
     with dsp.configure(scratch=os.path.dirname(files.resolve(path))):
-        sky, why_not = _observed(result, store) if kind == "regularized" else (None, "")
+        is_of_map = kind in ("regularized", *page.POSTERIORS)
+        sky, why_not = _observed(result, store) if is_of_map else (None, "")
         html = page.render(result, name, command=session.command, observed=sky, why_not=why_not)
     page.write(html, path, overwrite=session.overwrite)
     return {"kind": kind, "notes": [why_not] if why_not else []}
@@ -86,7 +87,8 @@ def _observed(fit: xr.Dataset, store: str) -> tuple[xr.DataArray | None, str]:
         return None, "The store does not record its input, as those of the command line do."
     try:
         why_not = _doubt(given, fit.attrs["input_fingerprint"], store)
-        return (None, why_not) if why_not else (_reopened(given, is_inpainted(fit)), "")
+        is_filled = is_inpainted(fit) or "spectrum" in given
+        return (None, why_not) if why_not else (_reopened(given, is_filled), "")
     except MissingInputError as error:
         return None, f"An input has gone: {str(error).removesuffix(' Check the path.')}"
     except (DasksparseError, OSError) as error:
@@ -106,8 +108,8 @@ def _bucket(location: str) -> list[str]:
     return location.split("/")[:3]
 
 
-def _reopened(given: Given, inpainted: bool) -> xr.DataArray:
-    if inpainted:
+def _reopened(given: Given, is_filled: bool) -> xr.DataArray:
+    if is_filled:
         sky = inputs.open_sky(given)
         return masks.hidden(sky, inputs.open_mask(given)) if given.get("mask") else sky
     observed, alm = inputs.open_field(given)

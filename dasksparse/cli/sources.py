@@ -20,7 +20,8 @@ def files_read(given: Given) -> list[Any]:
     """As sources for `listing_of_all`."""
     others = [given.get(name) for name in ("other", "null", "mask", "beam", "noise")]
     # Only if given, so that the stores of commands without them keep their fingerprints.
-    more = [pixel_noise_file(given), *map(given.get, ("hits", "other_mask", "other_beam"))]
+    optional = ("hits", "other_mask", "other_beam", "spectrum")
+    more = [pixel_noise_file(given), *map(given.get, optional)]
     return [given["source"], *others, sorted(set(beta_files(given).values())), *filter(None, more)]
 
 
@@ -31,9 +32,9 @@ def pixel_noise_file(given: Given) -> str | None:
 
 
 def other_spectra(given: Given) -> list[str]:
-    """The spectra that --noise and --beta name."""
+    """The spectra that --spectrum, --noise and --beta name."""
     of_beta = [path for text, path in beta_files(given).items() if path != text]
-    return [noise, *of_beta] if (noise := given.get("noise")) else of_beta
+    return [*filter(None, [given.get("spectrum"), given.get("noise")]), *of_beta]
 
 
 def beta_parts(given: Given) -> list[str]:

@@ -151,6 +151,14 @@ def for_fields(path: str, given: Given, target: Target, owner: str) -> xr.DataAr
         return _spectrum(path, given, target.lmax, kind, **chosen, fields=target.names)
 
 
+def covariance(path: str, given: Given, lmax: int, owner: str) -> xr.DataArray:
+    """Return the covariance of --`owner`: that of a store, or the TT, EE, BB and TE of a table."""
+    chosen = table_picks(given, owner)
+    if is_store(path) and chosen["column"] is None and (stored := stored_spectra(path)).ndim == 3:
+        return _covariance(stored, path, {"kind": given.get("kind")})
+    return _spectrum(path, given, lmax, **chosen | {"column": chosen["column"] or "TEB"})
+
+
 def weights(path: str, given: Given, target: Target, owner: str, **how: Any) -> xr.DataArray:
     """Return the beam or the table of β that --`owner` names, for the target."""
     how |= {**table_picks(given, owner), "interpolate": bool(given.get("interpolate"))}

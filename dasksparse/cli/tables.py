@@ -25,6 +25,10 @@ def fit_table(fit: xr.Dataset) -> list[str]:
     return _lines(tables.fit_tables(fit, most=None))
 
 
+def solver_table(mean: xr.Dataset) -> list[str]:
+    return _lines([tables.solver_table(mean)])
+
+
 def frontier_table(curve: xr.Dataset) -> list[str]:
     table = tables.frontier_table(curve)
     is_thinned = not table.named_rows and len(table.rows) < curve["discrepancy"].size

@@ -8,6 +8,7 @@ from dasksparse.plot.bands import bandpowers
 from dasksparse.plot.curves import frontier, scaling_curve
 from dasksparse.plot.degrees import degree_norms, fit_spectrum
 from dasksparse.plot.isotropy import isotropy_map
+from dasksparse.plot.posteriors import posterior
 from dasksparse.plot.skies import maps, mollweide
 from dasksparse.plot.spectra import spectrum
 from dasksparse.plot.studies import error_study, isotropy_study
@@ -23,6 +24,7 @@ __all__ = [
     "isotropy_study",
     "maps",
     "mollweide",
+    "posterior",
     "scaling_curve",
     "spectrum",
 ]

@@ -150,6 +150,8 @@ def is_inpainted(fit: Any) -> bool:
 
 
 def name_of(fit: Any) -> str:
+    if isinstance(fit, xr.Dataset) and "error_bound" in fit:
+        return "posterior mean"
     return "inpainted" if is_inpainted(fit) else "regularized"
 
 

@@ -19,6 +19,7 @@ from dasksparse.model import CHOICES, ORDERING_MARKS
 from dasksparse.plot import experiment_sections, fit_sections, study_sections
 from dasksparse.plot.common import is_inpainted, printable
 from dasksparse.plot.parameters import exact, parameter_tables, recorded
+from dasksparse.plot.posteriors import of_posterior
 from dasksparse.plot.sections import Section, by_field
 from dasksparse.runtime import files
 from dasksparse.studies.anomalies.study import DIMS as ANOMALY_DIMS
@@ -49,13 +50,19 @@ _KINDS = {
         "Isotropy study", "p_value", ISOTROPY_DIMS, study_sections.of_isotropy_study
     ),
     "regularized": _Kind("Regularized field", "norm_regularized", model.CORE_DIMS, None),
+    "wiener filter": _Kind("Wiener filter", "error_bound", model.CORE_DIMS, None),
     "frontier": _Kind(
         "Efficient frontier", "hybrid_norm", ("knot", "lam"), fit_sections.of_frontier
     ),
     "bandpowers": _Kind("Bandpowers", "ell_eff", _BAND_DIMS, study_sections.of_bandpowers),
     "spectrum": _Kind("Power spectrum", "cl", _SPECTRUM_DIMS, study_sections.of_spectrum),
     "scaled spectrum": _Kind("Power spectrum", "dl", _SPECTRUM_DIMS, study_sections.of_spectrum),
+    # Nothing but its attrs tells it from other coefficients.
+    "constrained realizations": _Kind(
+        "Constrained realizations", "", ("realization", *model.CORE_DIMS), None
+    ),
 }
+POSTERIORS = ("wiener filter", "constrained realizations")
 
 
 def report(
@@ -73,8 +80,8 @@ def report(
     Parameters
     ----------
     result : Dataset or DataArray
-        From `regularize`, `inpaint`, `frontier`, `power_spectrum`, `bandpowers`, a study or
-        `monte_carlo`, or `open_store`.
+        From `regularize`, `inpaint`, `frontier`, `power_spectrum`, `bandpowers`, `wiener_filter`,
+        `constrained_realizations`, a study or `monte_carlo`, or `open_store`.
     path : path
         It ends in .html.
     map : DataArray, optional
@@ -88,7 +95,9 @@ def report(
     >>> sky = dsp.simulate(1 / (1 + np.arange(17)) ** 3, nside=8, seed=1)
     >>> dsp.report(dsp.regularize(dsp.analyze(sky), sparsity=0.5), "fit.html", map=sky)
     """
-    if isinstance(result, xr.DataArray) and result.name in ("cl", "dl"):
+    if isinstance(result, xr.DataArray) and (
+        result.name in ("cl", "dl") or result.attrs.get("kind") in POSTERIORS
+    ):
         result = result.to_dataset()
     if not isinstance(result, xr.Dataset):
         raise DasksparseError(
@@ -122,8 +131,9 @@ def write(html: str, path: str, *, overwrite: bool) -> None:
 
 def kind_of(result: xr.Dataset, name: str) -> str:
     """What a result is: as it says, or by its variables if xarray has dropped its attrs."""
-    if isinstance(kind := result.attrs.get("kind"), str) and kind in (*_KINDS, "experiment"):
-        return kind
+    for holder in (result, result.get("alm", result)):
+        if isinstance(kind := holder.attrs.get("kind"), str) and kind in (*_KINDS, "experiment"):
+            return kind
     if is_experiment(result):
         return "experiment"
     for kind, each in _KINDS.items():
@@ -150,6 +160,8 @@ def _sections(
 ) -> list[Section]:
     if kind == "experiment":
         return experiment_sections.of_experiment(result)
+    if kind in POSTERIORS:
+        return of_posterior(result, observed, why_not)
     if kind == "error study":  # Only its summaries are shown.
         result = result.drop_dims("realization", errors="ignore")
     if kind == "bandpowers":  # The windows may be large, and are not shown.

@@ -133,6 +133,19 @@ def _tabulate(
     return Table(caption.strip(), [], rows)
 
 
+def solver_table(mean: xr.Dataset) -> Table:
+    """Return the record of a Wiener filter. For an ensemble it has the worst of each value."""
+    record = mean[["iterations", "converged", "error_bound", "chi2"]].compute()
+    count = record["iterations"].size
+    rows = [
+        ["iterations", number("iterations", record["iterations"].max())],
+        ["converged", number("converged", record["converged"].all())],
+        ["relative error, at most", f"{float(record['error_bound'].max()):.2g}"],
+        ["χ² for each degree of freedom", f"{float(record['chi2'].max()):.4g}"],
+    ]
+    return Table(f"The worst of {count:,} maps." if count > 1 else "", [], rows)
+
+
 def fit_tables(fit: xr.Dataset, most: int | None = _MOST_DOWN) -> list[Table]:
     """The paper's Table 1, with means over an ensemble."""
     fit = fit.drop_dims(model.CORE_DIMS, errors="ignore").reset_coords()

@@ -22,7 +22,7 @@ def check_noise(sigma: np.ndarray) -> None:
         raise DasksparseError(
             _NOISE,
             " is 0 in seen pixels, which no sky with a last degree can match. Give the noise or, "
-            "for a map without any, about 1% of its rms. If 0 stands for no data, mask those pixels.",
+            "for a map without any, about 1% of its rms. If 0 means no data, mask those pixels.",
         )
 
 
@@ -57,7 +57,7 @@ def too_hard(cap: int) -> DasksparseError:
 
 def degrees_of_freedom(system: System) -> int:
     """Return the number of seen pixels, less the templates."""
-    return max(np.count_nonzero(system.weights) - len(system.absorbed), 1)
+    return max(int(np.count_nonzero(system.weights)) - len(system.absorbed), 1)
 
 
 def doubt_faint(system: System, maps: np.ndarray) -> None:

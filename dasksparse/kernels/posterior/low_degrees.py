@@ -38,7 +38,10 @@ def _add_pixels(
         minus = (profiles[high] * sums[high - low]) @ profiles[low].T.conj()
         # The mode of an imaginary part has the profile i P.
         part = np.block(
-            [[(plus + minus).real, (minus - plus).imag], [-(plus + minus).imag, (minus - plus).real]]
+            [
+                [(plus + minus).real, (minus - plus).imag],
+                [-(plus + minus).imag, (minus - plus).real],
+            ]
         )
         rows, columns = places[high], places[low]
         part = part[: rows.size, : columns.size] / 2

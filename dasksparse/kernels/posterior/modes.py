@@ -8,7 +8,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from dasksparse.kernels.posterior import standin as batches
+from dasksparse.kernels.transforms import batches
 
 
 def length(lmax: int) -> int:
@@ -36,7 +36,9 @@ def to_alm(matrices: np.ndarray, modes: np.ndarray) -> np.ndarray:
     """Return the mixed modes as complex coefficients (sky, out, ell, m)."""
     size, values = len(matrices), mixed(matrices * np.sqrt(0.5), modes).view(np.complex128)
     alm = np.zeros((*values.shape[:2], size, size), np.complex128)
-    for square, row in zip(alm.reshape(-1, size**2), values.reshape(-1, values.shape[-1]), strict=True):
+    for square, row in zip(
+        alm.reshape(-1, size**2), values.reshape(-1, values.shape[-1]), strict=True
+    ):
         square[_triangle(size)] = row
     alm[..., 0] = np.sqrt(2) * alm[..., 0].real
     return alm

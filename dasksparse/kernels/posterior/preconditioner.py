@@ -31,7 +31,7 @@ _LAST_WIDTH = 1.0
 # Bumps end at this many times w.
 _REACH = 4
 # Neighbouring bumps overlap, and so would correct the same error several times.
-_DAMPING = 0.5
+_DAMPING = 0.75
 
 
 class _Dense(NamedTuple):

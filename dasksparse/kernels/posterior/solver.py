@@ -1,7 +1,7 @@
 """The posterior's mean, and skies drawn from it, each to a tolerance on the error of its map.
 
 The mean solves A x = Gᵀ W d. With white ω, and noise n like that of the data, the solution of
-A x = Gᵀ W (d + n) + ω has that mean and the covariance A⁻¹ (Jewell et al. 2004; Wandelt et al. 2004).
+A x = Gᵀ W (d + n) + ω has that mean and the covariance A⁻¹ (Wandelt et al. 2004).
 
 Since A ≥ 1, the error of a map has ‖F e‖² ≤ max C_ℓ · eᵀ A e, in the holes as anywhere else.
 """
@@ -13,39 +13,17 @@ import numpy as np
 
 from dasksparse.kernels.posterior import checks, modes
 from dasksparse.kernels.posterior.conjugate_gradients import Iteration, least_eigenvalue
-from dasksparse.kernels.posterior.preconditioner import Preconditioner, dense_lmax
+from dasksparse.kernels.posterior.preconditioner import Preconditioner
 from dasksparse.kernels.posterior.system import Model, System
 from dasksparse.kernels.random_fields import draws
 from dasksparse.kernels.threads import one_blas_thread
-from dasksparse.kernels.transforms import healpix, real
+from dasksparse.kernels.transforms import real
 from dasksparse.kernels.transforms.quadrature import Stopping
 
 RECORD = np.dtype([("iterations", "i8"), ("converged", "?"), ("error_bound", "f8"), ("chi2", "f8")])
 ITERATIONS = 5000
 # A map that is empty, where another is not, is measured against this share of its due.
 _FAINTEST = 1e-3
-
-
-def skies_at_once(model: Model) -> int:
-    """Return how many skies iterate together: enough for the batch transforms, or more if tiny."""
-    return max(16, 2**18 // (model.fields * model.npix))
-
-
-def sky_bytes(model: Model) -> int:
-    """Return the peak for each sky of an iteration: maps, ring spectra, squares and modes."""
-    size = model.lmax + 1
-    return model.fields * (3 * 8 * model.npix + 64 * model.nside * size + (32 + 7 * 8) * size**2)
-
-
-def solver_bytes(model: Model) -> tuple[int, int]:
-    """Return what a `Solver` holds, and what more it takes to make one."""
-    counts = [group.stop - group.start for group in model.groups]
-    rows = [count * modes.length(dense_lmax(model.lmax, count)) for count in counts]
-    templates = model.scalars * model.templates
-    maps = (4 * model.fields + templates) * model.npix
-    held = 8 * (maps + templates * model.fields * modes.length(model.lmax))
-    dense = max(rows) * (12 * max(rows) + 64 * model.nside * max(counts))
-    return held + 4 * sum(n**2 for n in rows), max(dense, 3 * sky_bytes(model))
 
 
 @dataclass(frozen=True)
@@ -64,9 +42,8 @@ class Solver:
             preconditioner = Preconditioner.of(system, threads)
             noise, white = _draws(system, np.array([0]), 0, draws.PROBE)
             source = system.source(system.without_templates(noise), threads) + white
-            operators = (partial(each, threads=threads) for each in (system, preconditioner))
-            cap = max(cap, ITERATIONS)
-            least = least_eigenvalue(Iteration(next(operators), next(operators), source), cap)
+            probe = _iteration(system, preconditioner, source, threads)
+            least = least_eigenvalue(probe, cap := max(cap, ITERATIONS))
         if least is None:
             raise checks.too_hard(cap)
         return cls(system, preconditioner, least)
@@ -106,8 +83,7 @@ class Solver:
     def _iterated(
         self, source: np.ndarray, stopping: Stopping, threads: int
     ) -> tuple[np.ndarray, np.ndarray]:
-        matrix = partial(self.system, threads=threads)
-        state = Iteration(matrix, partial(self.preconditioner, threads=threads), source)
+        state = _iteration(self.system, self.preconditioner, source, threads)
         record = np.zeros(len(source), RECORD)
         for step in range(stopping.iterations + 1):
             energy = state.energy_bound(self.least_eigenvalue)
@@ -118,6 +94,13 @@ class Solver:
             state.advance(~record["converged"])
             record["iterations"] += ~record["converged"]
         return state.solution, record
+
+
+def _iteration(
+    system: System, preconditioner: Preconditioner, source: np.ndarray, threads: int
+) -> Iteration:
+    matrix, inverse = (partial(each, threads=threads) for each in (system, preconditioner))
+    return Iteration(matrix, inverse, source)
 
 
 def _error_bound(model: Model, x: np.ndarray, energy: np.ndarray) -> np.ndarray:
@@ -149,10 +132,3 @@ def _draws(
     noise *= np.divide(1, np.sqrt(weights), out=np.zeros_like(weights), where=weights > 0)
     white[..., real.edges(white)[:-1] + 1] = 0
     return noise, white
-
-
-def weights_of(map: np.ndarray, mask: np.ndarray, sigma: np.ndarray) -> np.ndarray:
-    """Return W = mask/σ² as (field, pixel), with zeros where the map or the noise is blank."""
-    seen = (mask > 0) & ~np.isnan(sigma) & ~healpix.is_blank(map)
-    checks.check_noise(np.broadcast_to(sigma, seen.shape)[seen])
-    return np.divide(mask, sigma**2, out=np.zeros(seen.shape), where=seen)

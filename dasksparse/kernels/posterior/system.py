@@ -14,9 +14,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dasksparse.errors import DasksparseError, Option
 from dasksparse.kernels.posterior import modes
 from dasksparse.kernels.transforms import healpix
-from dasksparse.errors import DasksparseError, Option
 
 
 class Model(NamedTuple):
@@ -81,7 +81,9 @@ class System:
         for field in range(model.scalars if model.templates else 0):
             templates[field] = _all_templates(model, weights[field])
             maps = (templates[field] * weights[field] / model.pixel_area)[:, None]
-            absorbed[field] = modes.from_maps(model.response[:, [field]], maps, model.nside, threads)
+            absorbed[field] = modes.from_maps(
+                model.response[:, [field]], maps, model.nside, threads
+            )
         return cls(model, weights, templates, absorbed.reshape(-1, *absorbed.shape[2:]))
 
     def __call__(self, x: np.ndarray, threads: int) -> np.ndarray:
@@ -110,7 +112,9 @@ class System:
     def misfit(self, maps: np.ndarray, x: np.ndarray, threads: int) -> np.ndarray:
         """Return (d − G x)ᵀ W (d − G x) for each sky. The maps d are overwritten."""
         for group in self.model.groups:
-            maps[:, group] -= modes.to_maps(self.model.response[:, group], x, self.model.nside, threads)
+            maps[:, group] -= modes.to_maps(
+                self.model.response[:, group], x, self.model.nside, threads
+            )
         maps = self.without_templates(maps)
         return np.einsum("sfp,sfp,fp->s", maps, maps, self.weights)
 
