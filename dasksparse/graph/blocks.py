@@ -103,6 +103,12 @@ def with_loose_recipe(variable: xr.Variable, recipe: Any) -> xr.Variable:
     return variable
 
 
+def made_together(variable: xr.Variable, skies: int) -> xr.Variable:
+    """Note that one costly task makes this many skies, so that no part of a fold cuts them."""
+    layers.note(variable.data, group_length=skies)
+    return variable
+
+
 def in_batches(variable: xr.Variable, dim: Hashable) -> xr.Variable:
     """Return the array in blocks that a fold takes: of one length, which is a power of two."""
     return chunked(variable, {dim: power_of_two(2 * layout_of(variable)[dim].longest - 1)})

@@ -12,7 +12,7 @@ from dasksparse import checks, variables
 from dasksparse.aliases import Beam, ByDegree
 from dasksparse.errors import DasksparseError, Option
 from dasksparse.graph import sizing
-from dasksparse.graph.blocks import apply, entry, split_tiles
+from dasksparse.graph.blocks import apply, entry, made_together, split_tiles
 from dasksparse.graph.chunking import chunked
 from dasksparse.graph.steps import Role
 from dasksparse.kernels.posterior import solver, tasks
@@ -195,9 +195,10 @@ def _solved(
         threads=budget.threads(1),
     )
     threads = budget.threads(count)
-    return layer(
+    solved = layer(
         kernel, *inputs, shared, name="posterior", stopping=stopping, threads=threads, **own
     )
+    return made_together(solved, skies)
 
 
 def _coefficients(solved: xr.Variable, problem: Problem) -> xr.Variable:

@@ -4,7 +4,7 @@ import pytest
 
 import dasksparse as dsp
 
-MODEL = "--spectrum cl.txt --mask mask.fits --fwhm 600"
+MODEL = "--spectrum cl.txt --kind cl --mask mask.fits --fwhm 600"
 
 
 @pytest.fixture
@@ -13,8 +13,8 @@ def model(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     ell = np.arange(2, 9)
     table = np.c_[ell, np.outer(100 / ell**2, [1, 0.1, 0.01, 0.1])]
-    np.savetxt("cl.txt", table, header="ell C_TT C_EE C_BB C_TE")
-    cl, beam = dsp.read_spectrum("cl.txt", column="TEB"), dsp.gaussian_beam(600)
+    np.savetxt("cl.txt", table, header="ell TT EE BB TE")
+    cl, beam = dsp.read_spectrum("cl.txt", "cl", column="TEB"), dsp.gaussian_beam(600)
     skies = dsp.simulate(cl, nside=4, seed=0, beam=beam, pixel_noise=0.5, realizations=2).values
     for number, sky in enumerate(skies):
         hp.write_map(f"sky{number}.fits", sky, dtype=float)
@@ -26,7 +26,7 @@ def test_the_wiener_filter_of_an_ensemble_and_its_report(model, command, tmp_pat
     cl, options = model
     record = command(f"wiener-filter sky?.fits mean.zarr {MODEL} --pixel-noise 0.5 --remove dipole")
     assert record["converged"] == [True, True]
-    expected = dsp.wiener_filter(dsp.open_map("sky?.fits"), cl[:, 0, 0], **options, remove="dipole")
+    expected = dsp.wiener_filter(dsp.open_map("sky?.fits"), cl.sel(field="T", field2="T"), **options, remove="dipole")
     np.testing.assert_allclose(dsp.open_store("mean.zarr")["alm"], expected["alm"], atol=1e-9)
     assert command("report mean.zarr")["kind"] == "wiener filter"
     assert (tmp_path / "mean.html").read_text().count("<img") == 2

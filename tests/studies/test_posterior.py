@@ -9,6 +9,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.stats
 import xarray as xr
 
 import dasksparse as dsp
@@ -128,7 +129,8 @@ def test_the_mean_and_the_skies_are_those_of_the_dense_posterior(count, lmax):
         dsp.synthesize(skies, 16).values.reshape(number, count, -1) - case.mean
     ) / case.variance**0.5
     assert abs(z.mean(0)).max() < 5 / number**0.5
-    assert abs(np.log(np.mean(z**2, 0))).max() < 5.5 * (2 / number) ** 0.5
+    low, high = scipy.stats.chi2.ppf([1e-7, 1 - 1e-7], number)
+    assert low < np.sum(z**2, 0).min() < np.sum(z**2, 0).max() < high
     for part in (True, False):
         variances = np.mean(z[..., mask_of("band", 16) == part] ** 2, (0, 2))
         np.testing.assert_allclose(variances, 1, atol=0.03 if part else 0.1)
@@ -254,7 +256,7 @@ def test_refusals(small, change, words):
 @pytest.mark.parametrize("function", [dsp.wiener_filter, dsp.constrained_realizations])
 def test_warnings(small, function):
     sky = small["map"]
-    rough = dsp.simulate(np.ones(13), seed=2, nside=4, lmax=12)[0]
+    rough = dsp.simulate(np.ones(12), seed=2, nside=4, lmax=11)[0]
     for change, words in [
         ({"map": sky * 1000}, "far more power"),
         ({"map": sky + 100}, "far more power"),

@@ -24,10 +24,11 @@ from dasksparse.kernels.transforms.quadrature import Stopping
 # The most rows of a dense block. With more, it costs more than the iterations that it spares.
 DENSE_ROWS = 2600
 # The narrowest bumps are exp(−ℓ²/2w²), with w this share of the last degree that beats the noise.
-_FIRST_WIDTH = 0.5
+# Those of E and B gain a factor ℓ², so they must fall sooner.
+_FIRST_WIDTH, _FIRST_POLARISED_WIDTH = 0.5, 0.3
 _WIDTH_STEP = 3
-# The widest have a w of at least this share of the dense block's last degree.
-_LAST_WIDTH = 1.0
+# Bumps are left to the dense block once they are this near to those of its last degree.
+_LAST_WIDTH = 1.8
 # Bumps end at this many times w.
 _REACH = 4
 # Neighbouring bumps overlap, and so would correct the same error several times.
@@ -133,11 +134,12 @@ def _bumps(
     """
     model, found = system.model, []
     passed = np.vecdot(model.response[:, field], wiener)
-    width = _FIRST_WIDTH * np.flatnonzero(passed > 0.5).max(initial=0)
+    share = _FIRST_WIDTH if field < model.scalars else _FIRST_POLARISED_WIDTH
+    width = share * np.flatnonzero(passed > 0.5).max(initial=0)
     weights = system.weights[dense.own].mean(0)
     # Without a monopole and a dipole, a sum of bumps that needs them would spill out of its hole.
     is_bound = field < model.scalars and passed[model.free_degrees : 2].min(initial=1) < 0.5
-    while width > _LAST_WIDTH * dense.lmax and dense.lmax < model.lmax:
+    while width > _LAST_WIDTH * share * dense.lmax:
         ell = np.arange(min(int(_REACH * width), model.lmax) + 1)
         profile = np.exp(-ell * (ell + 1) / (2 * width**2))
         if field >= model.scalars:  # Q and U are local in the potentials of E and B, not in those.

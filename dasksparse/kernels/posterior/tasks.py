@@ -10,18 +10,16 @@ from dasksparse.kernels.posterior import checks, modes
 from dasksparse.kernels.posterior.preconditioner import dense_lmax
 from dasksparse.kernels.posterior.solver import RECORD, Solver
 from dasksparse.kernels.posterior.system import Model
-from dasksparse.kernels.transforms import healpix
+from dasksparse.kernels.transforms import batches, healpix
 from dasksparse.kernels.transforms.quadrature import Stopping
 
-# The batch transforms are quickest with this many skies.
-_LANES = 16
 # Tiny skies go together up to this many pixels, and large ones up to this memory.
 _BATCH_PIXELS, _BATCH_BYTES = 2**18, 2**31
 
 
 def skies_at_once(model: Model) -> int:
     """Return how many skies iterate together. It is a power of two."""
-    wanted = max(_LANES, _BATCH_PIXELS // (model.fields * model.npix))
+    wanted = max(batches.length(single=True), _BATCH_PIXELS // (model.fields * model.npix))
     return 2 ** int(math.log2(max(min(wanted, _BATCH_BYTES // _sky_bytes(model)), 1)))
 
 
