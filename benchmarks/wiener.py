@@ -7,7 +7,7 @@ of noise in each pixel, and at another nside the beam shrinks with the pixels. O
 a saved ensemble, with its set-up. The plain solver has a diagonal preconditioner and a sky for each
 core. It is told when its true error reaches 1e-3, while ours goes on until it can prove that.
 
-For the cost alone at nside 512: --nside 512 --skies 16 --memory 6GB --no-plain.
+For the cost alone at nside 512: --nside 512 --skies 4 --no-plain.
 """
 
 import argparse

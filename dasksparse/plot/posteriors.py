@@ -84,7 +84,7 @@ def posterior(
         ax = plt.subplots(2, 2, figsize=(9, 6), layout="constrained")[1]
     panels = [common.axes(each) for each in np.ravel(ax)]  # type: ignore[arg-type]
     for panel, (title, picture) in zip(panels, pictures.items(), strict=True):
-        draw(panel, picture, _colours(title, picture, colours), sky).set_title(title)
+        draw(panel, picture, _colours(title, picture, colours), found["mean"]).set_title(title)
         view.apply(panel)
     return panels
 

@@ -26,7 +26,9 @@ def test_the_wiener_filter_of_an_ensemble_and_its_report(model, command, tmp_pat
     cl, options = model
     record = command(f"wiener-filter sky?.fits mean.zarr {MODEL} --pixel-noise 0.5 --remove dipole")
     assert record["converged"] == [True, True]
-    expected = dsp.wiener_filter(dsp.open_map("sky?.fits"), cl.sel(field="T", field2="T"), **options, remove="dipole")
+    expected = dsp.wiener_filter(
+        dsp.open_map("sky?.fits"), cl.sel(field="T", field2="T"), **options, remove="dipole"
+    )
     np.testing.assert_allclose(dsp.open_store("mean.zarr")["alm"], expected["alm"], atol=1e-9)
     assert command("report mean.zarr")["kind"] == "wiener filter"
     assert (tmp_path / "mean.html").read_text().count("<img") == 2

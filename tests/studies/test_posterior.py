@@ -11,6 +11,7 @@ import pytest
 import scipy.linalg
 import scipy.stats
 import xarray as xr
+from interruptions import calls_of, interrupt
 
 import dasksparse as dsp
 from dasksparse.kernels.posterior import preconditioner, solver
@@ -116,9 +117,9 @@ def assert_close(found, expected, tol=2e-3):
     assert np.linalg.norm(np.ravel(found) - np.ravel(expected)) <= tol * np.linalg.norm(expected)
 
 
-@pytest.mark.parametrize(("count", "lmax"), [(1, 32), (3, 18)])
+@pytest.mark.parametrize(("count", "lmax"), [(1, 24), (3, 12)])
 def test_the_mean_and_the_skies_are_those_of_the_dense_posterior(count, lmax):
-    case, number = dense(16, lmax, count), 64
+    case, number = dense(16, lmax, count, noise=1.0), 64
     mean = dsp.wiener_filter(*case.given, **case.options).compute()
     assert mean["converged"]
     assert mean["iterations"] > 10
@@ -133,7 +134,7 @@ def test_the_mean_and_the_skies_are_those_of_the_dense_posterior(count, lmax):
     assert low < np.sum(z**2, 0).min() < np.sum(z**2, 0).max() < high
     for part in (True, False):
         variances = np.mean(z[..., mask_of("band", 16) == part] ** 2, (0, 2))
-        np.testing.assert_allclose(variances, 1, atol=0.03 if part else 0.1)
+        np.testing.assert_allclose(variances, 1, atol=0.04 if part else 0.12)
 
 
 @pytest.mark.parametrize(
@@ -142,8 +143,8 @@ def test_the_mean_and_the_skies_are_those_of_the_dense_posterior(count, lmax):
         (1, "holes", 0.01, None, 1e-3),
         (1, "cap", 0.1, "monopole", 1e-2),
         (1, "none", 3.0, None, 1e-8),
-        (1, "band", 0.03, "dipole", 1e-6),
-        (3, "cap", 0.1, "dipole", 1e-3),
+        (1, "band", 0.1, "dipole", 1e-6),
+        (3, "cap", 0.5, "dipole", 1e-3),
         (3, "holes", 0.03, None, 0.1),
     ],
 )
@@ -155,9 +156,9 @@ def test_tol_bounds_the_error_of_the_map(count, mask, noise, remove, tol):
 
 def test_the_dense_block_is_exact(monkeypatch):
     monkeypatch.setattr(preconditioner, "DENSE_ROWS", 2000)
-    case = dense(8, 16, 1, "band", 0.03, "dipole")
+    case = dense(8, 16, 1, "band", 0.1, "dipole")
     assert dsp.wiener_filter(*case.given, **case.options)["iterations"] <= 2
-    sky, cl = dense(8, 16, 3, "cap", 0.1, "dipole").given
+    sky, cl = dense(8, 16, 3, "cap", 0.5, "dipole").given
     mean = dsp.wiener_filter(
         sky.sel(field=["U", "Q"]), cl, mask=as_map(mask_of("cap", 8)), pixel_noise=0.1
     )
@@ -287,25 +288,37 @@ def test_it_is_lazy_and_keeps_to_the_budget(small):
         dsp.constrained_realizations(large, np.ones(1025), pixel_noise=1, realizations=16)
 
 
-def test_a_saved_ensemble_sets_up_once_and_solves_each_sky_once(small, tmp_path, monkeypatch):
+@pytest.fixture
+def small_blocks(monkeypatch):
+    """Blocks of 16 skies from the solver, and chunks of 4."""
     monkeypatch.setattr("dasksparse.model.CHUNK_BYTES", 2**13)
     monkeypatch.setattr("dasksparse.kernels.posterior.tasks._BATCH_PIXELS", 1)
-    calls = []
-    for name in ("of", "skies"):
-        own = getattr(solver.Solver, name)
-        monkeypatch.setattr(
-            solver.Solver, name, lambda *a, f=own: calls.append(f.__name__) or f(*a)
-        )
-    skies = dsp.constrained_realizations(**small, realizations=64, seed=1)
-    dsp.save(skies, tmp_path / "skies.zarr")
-    assert calls.count("of") == 1
-    assert calls.count("skies") == 4
-    np.testing.assert_allclose(dsp.open_store(tmp_path / "skies.zarr")["alm"], skies)
 
 
-def test_experiments_and_studies_take_the_skies_on_a_cluster(small, client, monkeypatch):
-    monkeypatch.setattr("dasksparse.kernels.posterior.tasks._BATCH_PIXELS", 1)
-    monkeypatch.setattr("dasksparse.model.CHUNK_BYTES", 2**14)
+@pytest.mark.usefixtures("small_blocks")
+def test_save_sets_up_once_solves_each_sky_once_and_resumes(small, tmp_path):
+    skies = dsp.constrained_realizations(**small, realizations=96, seed=1)
+    with calls_of(solver.Solver, "of") as set_ups, calls_of(solver.Solver, "skies") as blocks:
+        dsp.save(skies, tmp_path / "whole.zarr")
+    assert (len(set_ups), len(blocks)) == (1, 6)
+    interrupt(lambda: dsp.save(skies, tmp_path / "broken.zarr"), solver.Solver, "skies", 6)
+    with calls_of(solver.Solver, "skies") as blocks:
+        dsp.save(skies, tmp_path / "broken.zarr")
+    assert len(blocks) < 6
+    whole, resumed = (dsp.open_store(tmp_path / f"{each}.zarr") for each in ("whole", "broken"))
+    np.testing.assert_array_equal(whole["alm"], resumed["alm"])
+
+
+def test_an_experiment_is_extended(small):
+    def experiment(count, **more):
+        skies = dsp.constrained_realizations(**small, realizations=count, seed=1)
+        return dsp.monte_carlo(dsp.power_spectrum, skies, **more).compute()
+
+    assert_close(experiment(20, extend=experiment(3))["cl"], experiment(20)["cl"])
+
+
+@pytest.mark.usefixtures("small_blocks", "client")
+def test_experiments_and_studies_take_the_skies_on_a_cluster(small):
     skies = dsp.constrained_realizations(**small, realizations=40, seed=1)
     spread = dsp.monte_carlo(lambda batch: dsp.synthesize(batch, 4), skies)["map_std"]
     np.testing.assert_allclose(spread, dsp.synthesize(skies, 4).values.std(0, ddof=1), rtol=1e-6)

@@ -146,7 +146,7 @@ def _bumps(
             profile *= np.sqrt((ell - 1.0) * ell * (ell + 1) * (ell + 2))
         shape = wiener[: ell.size] * profile[:, None]
         norm = np.sqrt(np.sum(shape.T**2 * (2 * ell + 1)) / (4 * np.pi))
-        nside = min(1 << (ell.size // 2 - 1).bit_length(), model.nside)
+        nside = min(1 << (ell.size // 3).bit_length(), model.nside)
         signal = passed[: ell.size] * profile / norm
         seen, whole = _data_terms(signal, weights, field >= model.scalars, nside, threads)
         gain = _DAMPING * np.maximum(1 / (1 + seen) - 1 / (1 + whole), 0)
