@@ -12,6 +12,7 @@ import scipy.linalg
 import scipy.stats
 import xarray as xr
 from interruptions import calls_of, interrupt
+from threadpoolctl import threadpool_limits
 
 import dasksparse as dsp
 from dasksparse.kernels.posterior import preconditioner, solver
@@ -74,6 +75,13 @@ def synthesis(nside, lmax, count):
 
 def beam(lmax):
     return np.exp(-((np.arange(lmax + 1) / lmax) ** 2))
+
+
+@pytest.fixture(autouse=True)
+def one_thread():
+    """Threads only slow down thousands of tiny transforms."""
+    with threadpool_limits(1):
+        yield
 
 
 @cache

@@ -121,14 +121,11 @@ def _draws(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the noise n and the white modes ω. A field's stream has all of n, and then ω."""
     model, weights = system.model, system.weights
-    noise = np.empty((numbers.size, *weights.shape))
-    white = np.empty((numbers.size, model.fields, modes.length(model.lmax)))
-    for field in range(model.fields):
-        stream = draws.Words(seed, field, purpose)
-        for sky in range(numbers.size):
-            words = stream.between(numbers[[sky]], 0, (model.npix + white.shape[-1]) // 2)
-            normals = np.sqrt(2) * draws.normal_pairs(words[0])
-            noise[sky, field], white[sky, field] = np.split(normals, [model.npix])
-    noise *= np.divide(1, np.sqrt(weights), out=np.zeros_like(weights), where=weights > 0)
+    streams = [draws.Words(seed, field, purpose) for field in range(model.fields)]
+    words = (model.npix + modes.length(model.lmax)) // 2
+    normals = np.stack([stream.normals(numbers, 0, words) for stream in streams], 1)
+    sigma = np.divide(1, np.sqrt(weights), out=np.zeros_like(weights), where=weights > 0)
+    noise = normals[..., : model.npix] * (np.sqrt(2) * sigma)
+    white = normals[..., model.npix :] * np.sqrt(2)
     white[..., real.edges(white)[:-1] + 1] = 0
     return noise, white
