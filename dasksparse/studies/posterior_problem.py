@@ -151,6 +151,10 @@ def _window(beam: Any, lmax: int, harmonic: Labels, count: int) -> np.ndarray:
 
 
 def _check_model(prior: Model) -> None:
+    if prior.polarised and prior.lmax < 2:
+        raise DasksparseError(
+            f"Polarisation starts at ℓ = 2, so it needs lmax ≥ 2, not {prior.lmax}."
+        )
     if not prior.response.any():
         raise DasksparseError(
             f"The spectrum times the beam is 0 up to ℓ = {prior.lmax}. Check them, or raise ",

@@ -106,6 +106,10 @@ TRIALS = {
     "--shift": "{lognormal} | --shift 9",
     "--sigma": "--sigma 0.1 | --sigma 0.2",
     "--sparsity": "--sparsity 0.1 | --sparsity 0.9",
+    "--spectrum": "--spectrum noise.txt",
+    "--spectrum-column": "--spectrum-column EE",
+    "--spectrum-ell-column": "--spectrum tables.fits | --spectrum-ell-column DOWN",
+    "--spectrum-hdu": "--spectrum-hdu 2",
     "--spin": "{two} | --spin 1",
     "--statistics": "--statistics s_half",
     "--test-lmax": "--test-lmax 2",
@@ -132,6 +136,7 @@ RULES = ("--sigma", "--kappa", "--sparsity", "--degrees", "--noise")
 
 MAP = "sky.fits --ordering RING"
 SPECTRUM = "cl.fits --kind cl --lmax 4 --seed 1"
+POSTERIOR = f"{MAP} out.zarr --spectrum cl.fits --kind cl --pixel-noise 1 --tol 1e-8"
 TABLES, DRAWING = "--kind --interpolate", "--seed --fwhm --beam --noise --distribution --shift"
 MASK, BEAMS = "--mask --mask-column --mask-ordering", "--fwhm --beam --beam-column --deconvolve"
 ANALYSIS = f"--column --ordering --iterations --tol --remove --blank {MASK}"
@@ -155,6 +160,8 @@ LINES = {
         f"{TABLES} {ANALYSIS} {BEAMS} --pixel-window --scalar --spin --hdu --lmax",
     ),
     ("inpaint", "map"): (f"{MAP} out.zarr --lam 0.1", f"{TABLES} --dtype"),
+    ("wiener-filter", "map"): (POSTERIOR, "--hits --depth"),
+    ("constrained-realizations", "map"): (f"{POSTERIOR} --seed 1", "--hits --depth"),
     ("analyze", "map"): (f"{MAP} out.zarr", "--interpolate"),
     ("smooth", "map"): (f"{MAP} out.zarr --fwhm 300", "--interpolate"),
     ("smooth", "alm"): (
@@ -319,7 +326,7 @@ def test_an_option_acts_or_is_refused(name, kind, outcome):
         "field": "Q" if (name, kind) == ("export", "fit") else "E",
         "other": "mask.fits",
         "holes": "--column HOLES" * (kind == "map"),
-        "gap": "--lmax 8" * (kind == "spectrum" and name != "info"),
+        "gap": "--lmax 8" * ((kind == "spectrum" and name != "info") or "--spectrum" in arguments),
         "lognormal": "--distribution lognormal" * (kind == "spectrum"),
     }
     nside = "--nside 2" * (name in ("simulate", "study error") and kind == "spectrum")
@@ -339,6 +346,9 @@ def test_an_option_acts_or_is_refused(name, kind, outcome):
         )
         if name == "regularize" and flag.startswith(RULES):
             line = line.removesuffix("--lam 0.1")
+        if flag == "--pixel-noise" and "--pixel-noise 1" in line:  # It is taken only once.
+            line = line.replace(" --pixel-noise 1", "")
+            seen[line] = outcome(f"{line} --pixel-noise 1")
         if flag == "--statistics":
             line = line.replace("--statistics alignment", "")
             seen[line.strip()] = outcome(f"{line} --statistics alignment")

@@ -247,6 +247,7 @@ def small():
         ({"cl": covariance(8)}, "select its spectrum"),
         ({"cl": np.zeros(9)}, "is 0 up to"),
         ({"map": as_map(np.ones((3, 192)))}, "needs their covariance"),
+        ({"map": as_map(np.ones((3, 192))), "cl": covariance(8), "lmax": 1}, "starts at ℓ = 2"),
         ({"tol": 1e-12}, "at least"),
         (
             {
