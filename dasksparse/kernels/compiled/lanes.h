@@ -36,6 +36,11 @@ typedef struct {
     lanes re, im;
 } complex_lanes;
 
+/* Have these bytes in the cache soon. The processor foresees neither many streams nor short ones. */
+INLINE void prefetch(const void *start, int bytes) {
+    for (int line = 0; line < bytes; line += 64) __builtin_prefetch((const char *)start + line, 0, 2);
+}
+
 INLINE complex_lanes add(complex_lanes a, complex_lanes b) {
     return (complex_lanes){a.re + b.re, a.im + b.im};
 }

@@ -49,6 +49,7 @@ INLINE void sum_degrees(const Harmonics *table, int tile, const complex_lanes *a
     lanes re[TILE] = {0}, im[TILE] = {0};
     for (int degree = first; degree < count; degree += 2) {
         lanes a_re = alm[degree].re, a_im = alm[degree].im;
+        prefetch(alm + count + degree, sizeof *alm); /* For the next order. */
         UNROLLED for (int r = 0; r < TILE; r++) {
             re[r] += table[degree][tile + r] * a_re;
             im[r] += table[degree][tile + r] * a_im;
@@ -64,6 +65,7 @@ INLINE void sum_rings(const Harmonics *table, int tile, const complex_lanes in[T
     UNROLLED for (int r = 0; r < TILE; r++) re[r] = in[r].re, im[r] = in[r].im;
     for (int degree = first; degree < count; degree += 2) {
         lanes a_re = alm[degree].re, a_im = alm[degree].im;
+        prefetch(alm + count + degree, sizeof *alm); /* For the next order. */
         UNROLLED for (int r = 0; r < TILE; r++) {
             a_re += table[degree][tile + r] * re[r];
             a_im += table[degree][tile + r] * im[r];

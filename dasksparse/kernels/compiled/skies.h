@@ -8,6 +8,8 @@ typedef struct {
     int64_t stride; /* in bytes, from one number of a sky to its next */
 } Skies;
 
+#define BYTES_AHEAD 256
+
 typedef VECTOR(double, LANES) doubles;
 typedef VECTOR(float, LANES) floats;
 
@@ -74,6 +76,7 @@ static void read_lanes(Skies group, int component, int64_t first, int length, la
             lanes square[LANES];
             UNROLLED for (int lane = 0; lane < LANES; lane++) {
                 doubles offsets = (doubles){0} + run.offsets[lane];
+                prefetch(run.at[lane] + i * group.stride + BYTES_AHEAD, sizeof(doubles));
                 square[lane] = read_vector(run.at[lane] + i * group.stride, run.is_float, &offsets);
             }
             transpose(square);
@@ -106,6 +109,7 @@ static void write_lanes(Skies group, int component, int64_t first, int length, c
             transpose(square);
             UNROLLED for (int lane = 0; lane < LANES; lane++) {
                 doubles offsets = (doubles){0} + run.offsets[lane];
+                prefetch(run.at[lane] + i * group.stride + BYTES_AHEAD, sizeof(doubles));
                 write_vector(run.at[lane] + i * group.stride, run.is_float, &offsets, square[lane]);
             }
         }

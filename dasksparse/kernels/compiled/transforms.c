@@ -61,7 +61,8 @@ static int64_t line_stride(const Plan *plan) { return (plan->lmax + 1) | 1; }
 /* Divide `memory` among the parts of a workspace, and return the bytes that they take. */
 static int64_t lay_out(const Plan *plan, int iterates, char *memory, Workspace *work) {
     int64_t used = -(uintptr_t)memory % 64, columns = components(plan) * coefficient_count(plan);
-#define TAKE(part, count) work->part = (void *)((uintptr_t)memory + used), used += (count) * sizeof *work->part
+#define TAKE(part, count) \
+    work->part = (void *)((uintptr_t)memory + used), used += (count) * sizeof *work->part
     TAKE(alm, columns);
     TAKE(step, iterates ? columns : 0);
     TAKE(error, iterates ? columns : 0);
@@ -181,6 +182,9 @@ static void legendre(const Plan *plan, int block, Limit limit, complex_lanes *co
         for (int tile = 0; tile < BLOCK && block + tile < plan->count; tile += TILE) {
             if (m >= order_count(plan, block + tile, limit)) continue;
             int first = plan->first_degrees[(block + tile + TILE - 1) * size + m];
+            Order *orders = work->lines + components(plan) * tile * line_stride(plan) + m;
+            for (int line = 0; line < components(plan) * TILE; line++)
+                prefetch(orders + line * line_stride(plan) + 1, sizeof *orders);
             sum((Sums){
                 .tables = {tables[0], tables[1]},
                 .tile = tile,
@@ -188,7 +192,7 @@ static void legendre(const Plan *plan, int block, Limit limit, complex_lanes *co
                 .count = limit.degrees - lowest,
                 .mirror_sign = (lowest + m + plan->spin) % 2 ? -1 : 1,
                 .alm = {columns + index, columns + coefficient_count(plan) + index},
-                .orders = work->lines + components(plan) * tile * line_stride(plan) + m,
+                .orders = orders,
                 .line_stride = line_stride(plan),
             });
         }
@@ -335,8 +339,8 @@ void analyze(const Plan *plan, const Plan *error, int64_t iterations, int64_t la
     for (int64_t first = 0; first < maps->count; first += LANES) {
         Skies group = group_of(*maps, first);
         lanes found = maps_to_columns(plan, group, &work);
-        if (iterations)
-            memcpy(work.step, work.alm, components(plan) * coefficient_count(plan) * sizeof *work.alm);
+        int64_t columns = components(plan) * coefficient_count(plan);
+        if (iterations) memcpy(work.step, work.alm, columns * sizeof *work.alm);
         for (int done = 0; done < iterations; done++)
             iterate(error, done ? later_orders : plan->lmax + 1, &work);
         write_columns(plan, &work, group_of(*alm, first));
