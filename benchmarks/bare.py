@@ -1,6 +1,6 @@
 """Synthesis and its adjoint of an ensemble in memory, with a thread for each core.
 
-Each side keeps the last sky's coefficients and lets the other results go, as a study would.
+Each side keeps the first sky's coefficients and lets the other results go, as a study would.
 """
 
 from collections.abc import Callable
@@ -27,7 +27,7 @@ def _coefficients(lmax: int, spin: int) -> np.ndarray:
 
 def _on_all_cores(work: Callable[[np.ndarray], np.ndarray], skies: np.ndarray) -> np.ndarray:
     with ThreadPoolExecutor(CORES) as pool:
-        return list(pool.map(work, np.array_split(skies, CORES)))[-1]
+        return list(pool.map(work, np.array_split(skies, CORES)))[0]
 
 
 def ours(
@@ -38,16 +38,17 @@ def ours(
 
     def work(own: np.ndarray) -> np.ndarray:
         step = batches.length(single)
-        maps = np.empty((step, own.shape[1], 12 * nside**2))
-        for alm in np.array_split(own, -(-len(own) // step)):
+        maps, kept = np.empty((step, own.shape[1], 12 * nside**2)), []
+        for alm in np.split(own, range(step, len(own), step)):
             heap.trim()  # As every task does.
             batches.synthesize(alm, nside, out=maps[: len(alm)], **how)
             back = batches.analyze(maps[: len(alm)], nside, lmax, **how)
-        return back[-1]
+            kept = kept or [back[0].copy()]
+        return kept[0]
 
     with timer:
-        last = _on_all_cores(work, skies)
-    return fields.pack(last)
+        first = _on_all_cores(work, skies)
+    return fields.pack(first)
 
 
 def loop(
@@ -60,11 +61,13 @@ def loop(
     def work(own: np.ndarray) -> np.ndarray:
         how = {"lmax": lmax, "spin": spin, **ducc0.healpix.Healpix_Base(nside, "RING").sht_info()}
         sky, back = np.empty((own.shape[1], npix), own.real.dtype), np.empty_like(own[0])
+        kept = []
         for alm in own:
             ducc0.sht.synthesis(alm=alm, map=sky, **how)
             ducc0.sht.adjoint_synthesis(map=sky, alm=back, **how)
-        return back
+            kept = kept or [back.copy()]
+        return kept[0]
 
     with timer:
-        last = _on_all_cores(work, skies)
-    return last * (4 * np.pi / npix)
+        first = _on_all_cores(work, skies)
+    return first * (4 * np.pi / npix)

@@ -238,11 +238,12 @@ def tile_size(lmax: int) -> int:
     return math.ceil((lmax + 1) / math.ceil((lmax + 1) / _MAX_TILE))
 
 
-def chunk_shape(sizes: Mapping[Any, int], itemsize: int) -> tuple[int, ...]:
+def chunk_shape(sizes: Mapping[Any, int], itemsize: int, larger: int = 1) -> tuple[int, ...]:
     """The chunks of an array with these dimensions, in memory and in a store.
 
     They depend on the shape alone, so a job resumes under another memory budget. Fields that
-    fit in one chunk share it with their neighbours, a power of two at a time.
+    fit in one chunk share it with their neighbours, a power of two at a time. Such
+    chunks may be so many times `larger` than usual.
     """
     chunks = {dim: size for dim, size in sizes.items() if dim in CORE_DIMS}
     if "cells" in sizes:
@@ -251,7 +252,7 @@ def chunk_shape(sizes: Mapping[Any, int], itemsize: int) -> tuple[int, ...]:
         side = tile_size(max(sizes["ell"], 1) - 1)
         chunks.update(ell=side, m=min(side, sizes["m"]))
     whole = all(chunks[dim] == sizes[dim] for dim in chunks)
-    room = CHUNK_BYTES // (itemsize * max(math.prod(chunks.values()), 1)) if whole else 1
+    room = larger * CHUNK_BYTES // (itemsize * max(math.prod(chunks.values()), 1)) if whole else 1
     for dim in reversed([dim for dim in sizes if dim not in chunks]):
         chunks[dim] = sizes[dim] if sizes[dim] <= room else 1 << (max(room, 1).bit_length() - 1)
         room //= max(chunks[dim], 1)

@@ -1,5 +1,6 @@
 """Kernels mapped over the blocks of named Dask arrays."""
 
+import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import partial
 from types import FunctionType
@@ -19,24 +20,35 @@ from dasksparse.graph.steps import Cuts, Index, Role, Step, power_of_two
 from dasksparse.kernels.transforms import tiles as tile_kernels
 from dasksparse.model import CORE_DIMS
 from dasksparse.runtime import heap
+from dasksparse.runtime.budget import TASK_BUDGET
 
 # A short trailing axis of intermediate results, which kernels always get whole.
 PART = "_part"
 _BATCH_VALUES, _BLOCKS_IN_BATCH, _FEWEST_BATCHES = 2**22, 8, 64
+_LARGER_IN_TASK = 4
 
 
 def _usual_chunks(sizes: Mapping[Any, int], itemsize: int) -> dict[Any, int]:
-    return dict(zip(sizes, model.chunk_shape(sizes, itemsize), strict=True))
+    """Return those of a store or, inside a task, blocks with a few times as many fields.
+
+    A task builds and runs its graph anew for each batch, so there the number of blocks counts most.
+    """
+    larger = _LARGER_IN_TASK if TASK_BUDGET.get() else 1
+    return dict(zip(sizes, model.chunk_shape(sizes, itemsize, larger), strict=True))
 
 
 def lazy(variable: xr.Variable) -> da.Array:
     """The variable's data in the chunks of `model.chunk_shape`.
 
-    Leading chunks are only ever split, so that a field never waits for others.
+    Leading chunks are only ever split, so that a field never waits for others, and only if
+    a block has over twice the usual number of fields.
     """
     have, wanted = layout_of(variable), _usual_chunks(variable.sizes, variable.dtype.itemsize)
     if variable.chunks is not None:
-        wanted = {d: n for d, n in wanted.items() if d in CORE_DIMS or have[d].longest > 2 * n}
+        lead = [dim for dim in wanted if dim not in CORE_DIMS]
+        is_large = math.prod(have[d].longest / wanted[d] for d in lead) > 2
+        kept = [dim for dim in lead if not is_large or have[dim].longest <= 2 * wanted[dim]]
+        wanted = {dim: length for dim, length in wanted.items() if dim not in kept}
     return chunked(variable, wanted).data
 
 

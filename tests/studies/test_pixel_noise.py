@@ -33,10 +33,9 @@ def test_the_stream_is_box_muller_on_raw_words():
     np.testing.assert_allclose(
         found[[0, 1, 767]], [0.761942272294, 1.12799433617, 0.155188120048], atol=1e-11
     )
-    assert np.array_equal(
-        white_noise.normals(1, 2, 3, slice(5, 12)),
-        white_noise.normals(1, 2, 3, slice(0, 768))[5:12],
-    )
+    where = np.array(3), np.array(2), np.array([slice(5, 520)])
+    part = white_noise.added(np.zeros(515), np.ones(1), *where, seed=1)
+    np.testing.assert_allclose(part, found[5:520], atol=1e-12)
 
 
 def test_noisy_minus_clean_is_white_and_independent_after_the_beam():

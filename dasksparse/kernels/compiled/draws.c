@@ -70,6 +70,20 @@ void normal_pairs(const char *origin, const int64_t *realizations, int64_t skies
     }
 }
 
+/* Write maps + σ·noise for `count` pixels from `first` on. Two pixels share a word.
+ * σ is `sigma_step` numbers apart from pixel to pixel, which is 0 for even noise.
+ */
+void add_noise(const char *origin, int64_t realization, int64_t first, int64_t count,
+               const double *maps, const double *sigma, int64_t sigma_step, double *restrict out) {
+    Stream stream = stream_at(origin, realization, first / 2);
+    double noise[2 * RUN];
+    for (int64_t start = -(first % 2); start < count; start += 2 * RUN) {
+        next_pairs(&stream, RUN, noise);
+        for (int64_t i = MAX(start, 0); i < MIN(start + 2 * RUN, count); i++)
+            out[i] = maps[i] + sigma[i * sigma_step] * (1.4142135623730951 * noise[i - start]);
+    }
+}
+
 /* Add one random direction for each degree, with a size of its own in each of several fields.
  *
  * sizes is (sky, field, degree), for the degrees from `first` on. alm is (sky, field, degree, m),

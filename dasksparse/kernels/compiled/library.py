@@ -20,6 +20,7 @@ _TRANSFORMS = {
 }
 _IN_DOUBLE_ALONE = {
     "normal_pairs": [_ADDRESS] * 2 + [_INTEGER] * 3 + [_ADDRESS],
+    "add_noise": [_ADDRESS] + [_INTEGER] * 3 + [_ADDRESS] * 2 + [_INTEGER, _ADDRESS],
     "add_directions": [_ADDRESS] * 2 + [_INTEGER] * 4 + [_ADDRESS] * 3,
     "row_products": [_ADDRESS] * 3 + [_INTEGER, _ADDRESS],
 }

@@ -9,16 +9,9 @@ import zlib
 import numpy as np
 
 from dasksparse.errors import DasksparseError
+from dasksparse.kernels.compiled import library
 from dasksparse.kernels.random_fields import draws
 from dasksparse.kernels.transforms import healpix
-
-
-def normals(seed: int, field: int, realization: int, cells: slice) -> np.ndarray:
-    """Return the standard normal deviates of these RING pixels."""
-    stream, first = draws.Words(seed, field, draws.PIXELS), cells.start // 2
-    (values,) = stream.normals(np.array([realization]), first, (cells.stop + 1) // 2)
-    values *= np.sqrt(2)
-    return values[cells.start % 2 :][: cells.stop - cells.start]
 
 
 def added(
@@ -30,13 +23,14 @@ def added(
     seed: int,
 ) -> np.ndarray:
     """Return a block (…, cells) of RING maps, whose place is `span`, plus their noise."""
-    lead, noisy = maps.shape[:-1], np.empty(maps.shape)
-    sigma = np.broadcast_to(sigma, maps.shape)
-    realizations, fields = np.broadcast_to(realizations, lead), np.broadcast_to(fields, lead)
-    for index in np.ndindex(lead):
-        noise = normals(seed, int(fields[index]), int(realizations[index]), span.item())
-        noise *= sigma[index]
-        np.add(maps[index], noise, out=noisy[index])
+    maps, sigma = (np.require(each, np.float64, "CA") for each in (maps, sigma))
+    sigma, noisy = np.broadcast_to(sigma, maps.shape), np.empty(maps.shape)
+    first, count, step = span.item().start, maps.shape[-1], sigma.strides[-1] // sigma.itemsize
+    origins = {int(each): draws.Words(seed, int(each), draws.PIXELS).origin for each in fields.flat}
+    rows = (library.addresses(each, maps.ndim - 1) for each in (maps, sigma, noisy))
+    for field, number, *places in np.broadcast(fields, realizations, *rows):
+        sky, levels, out = map(int, places)
+        library.load().add_noise(origins[field], int(number), first, count, sky, levels, step, out)
     return noisy
 
 
