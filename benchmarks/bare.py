@@ -27,7 +27,8 @@ def _coefficients(lmax: int, spin: int) -> np.ndarray:
 
 def _on_all_cores(work: Callable[[np.ndarray], np.ndarray], skies: np.ndarray) -> np.ndarray:
     with ThreadPoolExecutor(CORES) as pool:
-        return list(pool.map(work, np.array_split(skies, CORES)))[0]
+        first, *_ = pool.map(work, np.array_split(skies, CORES))
+    return first
 
 
 def ours(

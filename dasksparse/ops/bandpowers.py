@@ -16,10 +16,9 @@ from dasksparse.graph.blocks import PART, apply, ones, spans_of
 from dasksparse.graph.chunking import chunked, picked
 from dasksparse.graph.passes import second_pass
 from dasksparse.graph.steps import Role
-from dasksparse.kernels.bandpowers import purification
+from dasksparse.kernels.bandpowers import on_blocks
 from dasksparse.kernels.bandpowers.bands import Bands
-from dasksparse.kernels.bandpowers.decoupling import Decoupling, Design
-from dasksparse.kernels.shrinkage.shrink import modes
+from dasksparse.kernels.bandpowers.decoupling import Design
 from dasksparse.model import SECOND_FIELD, Labels
 from dasksparse.ops import matching, spectra
 from dasksparse.ops.bandpowers_fields import RESULTS, Analysis, Field, pair_in, without_fields
@@ -252,10 +251,10 @@ def _system(first: Field, second: Field, design: Design) -> _System:
     needed = [sorted(each) for each in components] if first is second else components
     powers = [_power(first.alms[i], second.alms[j]) for i, j in needed]
     core = {"pair": (len(components),), "band": (count,)}
-    values = apply(_bandpowers, decoupling, *powers, core=core)
+    values = apply(on_blocks.bandpowers, decoupling, *powers, core=core)
     if first is second and first.noise:
         inputs = (decoupling, mask_cl, _mean_square(first.weights, mask_cl), *first.noise)
-        bias = apply(_noise_bias, *inputs, core=core, role=Role.SUMMARY)
+        bias = apply(on_blocks.noise_bias, *inputs, core=core, role=Role.SUMMARY)
         values = apply(np.subtract, values, bias, core=list(core))
     return _System([(first.names[i], second.names[j]) for i, j in components], decoupling, values)
 
@@ -274,7 +273,7 @@ def _mask_spectrum(first: Field, second: Field) -> xr.Variable:
     """Return the cross-spectrum of two fields' masks, along PART since it has its own lmax."""
     if first.mask_alm is None or second.mask_alm is None:  # Then neither has a mask.
         return chunked(xr.Variable(PART, [4 * np.pi]), {})
-    cl = apply(_per_mode, _power(first.mask_alm, second.mask_alm), core=["ell"])
+    cl = apply(on_blocks.per_mode, _power(first.mask_alm, second.mask_alm), core=["ell"])
     return xr.Variable((*cl.dims[:-1], PART), cl.data)
 
 
@@ -287,7 +286,7 @@ def _decoupling(first: Field, second: Field, mask_cl: xr.Variable, design: Desig
     # A process makes one coupling at a time.
     budget.require(what + ", with purification," * design.purify, design.peak_bytes, 1)
     return apply(
-        _decouple,
+        on_blocks.decouple,
         *inputs,
         dtype=object,
         name="coupling",
@@ -303,7 +302,7 @@ def _mean_square(weights: xr.Variable | None, mask_cl: xr.Variable) -> xr.Variab
         return chunked(xr.Variable((), 1.0), {})
     weights = second_pass(weights, after=mask_cl)
     each = {"cells": (1,) * len(weights.chunksizes["cells"])}
-    shares = apply(_share_of_mean_square, weights, core=each, npix=weights.sizes["cells"])
+    shares = apply(on_blocks.share_of_mean_square, weights, core=each, npix=weights.sizes["cells"])
     return apply(np.sum, shares, role=Role.SUMMARY, axis=-1)
 
 
@@ -356,7 +355,7 @@ def _windows(systems: list[_System], wanted: list[tuple[str, str]], bands: Bands
     each = (1,) * len(wanted)
     core = {"pair": each, "band": (len(bands.widths),), "pair2": each, "ell": (bands.lmax + 1,)}
     inputs = [spans_of(each, "pair"), spans_of(each, "pair2"), *(s.decoupling for s in systems)]
-    return apply(_window, *inputs, core=core, places=places)
+    return apply(on_blocks.window, *inputs, core=core, places=places)
 
 
 def _place(
@@ -367,51 +366,3 @@ def _place(
     same = [names] if names[::-1] in wanted else [names, names[::-1]]
     solved = systems[number].names
     return number, [solved.index(each) for each in same if each in solved]
-
-
-def _per_mode(power: np.ndarray) -> np.ndarray:
-    return power / modes(power.shape[-1])
-
-
-def _share_of_mean_square(weights: np.ndarray, npix: int) -> np.ndarray:
-    return np.sum(weights**2, -1, keepdims=True) / npix
-
-
-def _stacked(spectra: Sequence[np.ndarray]) -> np.ndarray:
-    return np.stack(np.broadcast_arrays(*spectra), -2)
-
-
-def _decouple(*blocks: list[np.ndarray], design: Design, threads: int) -> np.ndarray:
-    mask_cl, *beams = (np.concatenate(each, -1) for each in blocks)
-    one = np.empty((1,) * (max(each.ndim for each in (mask_cl, *beams)) - 1), object)
-    if design.purify:
-        purification.doubt_sharp(mask_cl.ravel())
-    products = np.stack([each.ravel() for each in beams])
-    one.flat[0] = Decoupling.of(mask_cl.ravel(), products, design, threads)
-    return one
-
-
-def _bandpowers(decoupling: np.ndarray, *powers: np.ndarray) -> np.ndarray:
-    each = np.vectorize(Decoupling.bandpowers, [float], signature="(),(s,l)->(s,b)")
-    return each(decoupling, _per_mode(_stacked(powers)))
-
-
-def _noise_bias(
-    decoupling: np.ndarray, mask_cl: np.ndarray, mean_square: np.ndarray, *noise: np.ndarray
-) -> np.ndarray:
-    each = np.vectorize(Decoupling.noise_bias, [float], signature="(),(c,l),(k),()->(s,b)")
-    return each(decoupling, _stacked(noise), mask_cl, mean_square)
-
-
-def _window(
-    row: np.ndarray,
-    column: np.ndarray,
-    *decouplings: np.ndarray,
-    places: list[tuple[int, list[int]]],
-) -> np.ndarray:
-    (system, own), (source, true) = (places[each.item().start] for each in (row, column))
-    decoupling = decouplings[system].item()
-    window = np.broadcast_to(0.0, decoupling.rows[0, 0].shape)
-    if system == source:
-        window = sum((decoupling.window(own[0], each) for each in true), window)
-    return np.expand_dims(window[None, :, None], tuple(range(decouplings[system].ndim)))

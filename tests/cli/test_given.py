@@ -8,7 +8,16 @@ from dasksparse.cli.given import Given
 from dasksparse.cli.main import cli
 
 # Those that a Session takes, and those of commands with plain arguments.
-NOT_GIVEN = {"scheduler", "workers", "threads", "memory", "overwrite", "as_json", "dry_run"}
+NOT_GIVEN = {
+    "precision",
+    "scheduler",
+    "workers",
+    "threads",
+    "memory",
+    "overwrite",
+    "as_json",
+    "dry_run",
+}
 NOT_GIVEN |= {"store", "folder", "version"}
 
 

@@ -67,6 +67,7 @@ def check_both_ways(count, nside, lmax, spin, iterations, single):
 
 
 @pytest.mark.lowest
+@pytest.mark.quick
 @either_precision
 @pytest.mark.parametrize("spin", [0, 1, 2])
 def test_transforms_are_healpys(instructions, spin, single):
@@ -171,6 +172,7 @@ def test_the_workspace_is_within_its_estimate(instructions, geometry, single):
 
 
 @pytest.mark.lowest
+@pytest.mark.quick
 def test_deviates_are_box_and_mullers_of_numpys_words(instructions):
     stream, numbers = draws.Words(5, 1, 2), np.array([0, 3, 2**40])
     for number, found in zip(numbers, stream.normals(numbers, 7, 10_000), strict=True):
@@ -195,6 +197,15 @@ def test_instructions_that_the_processor_lacks_are_refused(monkeypatch):
     monkeypatch.setenv("DASKSPARSE_INSTRUCTIONS", "avx1024")
     with pytest.raises(DasksparseError, match="this processor has baseline"):
         library.load()
+
+
+def test_a_compiler_that_cannot_build_the_kernels_is_passed_over(monkeypatch, tmp_path):
+    monkeypatch.delenv("CC", raising=False)
+    monkeypatch.setenv("PATH", str(tmp_path))
+    for name, status, expected in [("cc", 1, None), ("clang", 0, [str(tmp_path / "clang")])]:
+        (tmp_path / name).write_text(f"#!/bin/sh\nexit {status}\n")
+        (tmp_path / name).chmod(0o755)
+        assert build.system_compiler() == expected
 
 
 def test_a_failed_build_says_why(monkeypatch, tmp_path):

@@ -45,6 +45,7 @@ def spectra(batch):
     return dsp.power_spectrum(batch)
 
 
+@pytest.mark.quick
 def test_an_ensemble_has_healpys_numbers_and_the_seeds_skies(precision):
     alm = dsp.to_healpy(dsp.simulate(CL, realizations=21, seed=3))
     with calls_of(lanes, "synthesize") as made, calls_of(lanes, "analyze") as analyzed:

@@ -31,6 +31,8 @@ with dask.config.set(scheduler="synchronous"):
 ANGLES = xr.DataArray([0.3, 1.1, 2], {"source": list("abc")})
 SKIES = IQU.sel(field="I", drop=True)
 MASK = 0.75 + 0.25 * np.tanh(SKIES)
+FIELDS = {"ell": range(5), "field": list("TEB"), "field2": list("TEB")}
+COVARIANCE = xr.DataArray(np.ones((5, 1, 1)) * np.diag([1, 0.4, 0.1]), FIELDS)
 HITS = abs(IQU.isel(realization=0, drop=True))
 
 
@@ -60,6 +62,10 @@ def at_sources(alm, theta, phi):
 
 def binned(**arguments):
     return dsp.bandpowers(bins=[2, 5], **arguments)["cl"]
+
+
+def filtered(**arguments):
+    return dsp.wiener_filter(**arguments, tol=1e-8)["alm"]
 
 
 def verdicts(study):
@@ -92,6 +98,14 @@ CASES = {
     "as_map": case(dsp.as_map, array=IQU, ordering="RING"),
     "bandpowers": case(binned, map=IQU, mask=MASK, beam=MASK[:, 0].drop_attrs(), noise=0.1),
     "bandpowers bandpowers": case(binned, map=SKIES, other=2 * SKIES, other_mask=MASK),
+    "constrained_realizations": case(
+        dsp.constrained_realizations,
+        map=SKIES.rename(realization="survey"),
+        cl=np.ones(5),
+        pixel_noise=1,
+        realizations=2,
+        seed=1,
+    ),
     "convert_units": case(dsp.convert_units, obj=IQU.assign_attrs(units="K"), units="uK"),
     "degree_norms": case(dsp.degree_norms, alm=TEB),
     "error_study": case(
@@ -128,6 +142,7 @@ CASES = {
     "weights.from_observed": case(dsp.weights.from_observed, norms=NORMS),
     "weights.from_spectrum": case(dsp.weights.from_spectrum, cl=CL),
     "weights.wiener": case(dsp.weights.wiener, cl=CL),
+    "wiener_filter": case(filtered, map=IQU, cl=COVARIANCE, pixel_noise=1 + HITS),
 }
 # No argument of these may have a leading dimension. The figures have tests of their own.
 WITHOUT_LEADING_DIMENSIONS = """

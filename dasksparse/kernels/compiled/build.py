@@ -16,6 +16,10 @@ from pathlib import Path
 
 FOLDER = Path(__file__).parent
 _FLAGS = "-O3 -std=gnu11 -shared -fPIC -fno-math-errno -fno-strict-aliasing -ffp-contract=fast -w"
+_NEEDS_GCC_9 = """#include <string.h>
+typedef float floats __attribute__((vector_size(16)));
+floats same(floats x) { return __builtin_convertvector(x, floats); }
+"""
 # The flags of each set of instructions, the slowest first.
 INSTRUCTIONS = {"baseline": ""}
 if platform.machine() == "x86_64":
@@ -34,9 +38,14 @@ def path_of(instructions: str, precision: str) -> Path:
 
 
 def system_compiler() -> list[str] | None:
-    """Return the command in $CC, or else the first C compiler on the path."""
-    found = filter(None, map(shutil.which, ["cc", "gcc", "clang"]))
-    return shlex.split(os.environ.get("CC", "")) or list(found)[:1] or None
+    """Return the command in $CC, or else the first C compiler on the path that is new enough."""
+    if chosen := os.environ.get("CC"):
+        return shlex.split(chosen)
+    for path in filter(None, map(shutil.which, ["cc", "gcc", "clang"])):
+        check = [path, "-fsyntax-only", "-x", "c", "-"]
+        if not subprocess.run(check, input=_NEEDS_GCC_9, capture_output=True, text=True).returncode:
+            return [path]
+    return None
 
 
 def build(instructions: str, precision: str) -> Path:

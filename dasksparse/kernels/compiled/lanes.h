@@ -38,7 +38,8 @@ typedef struct {
 
 /* Have these bytes in the cache soon. The processor foresees neither many streams nor short ones. */
 INLINE void prefetch(const void *start, int bytes) {
-    for (int line = 0; line < bytes; line += 64) __builtin_prefetch((const char *)start + line, 0, 2);
+    for (int line = 0; line < bytes; line += 64)
+        __builtin_prefetch((const char *)start + line, 0, 2);
 }
 
 INLINE complex_lanes add(complex_lanes a, complex_lanes b) {

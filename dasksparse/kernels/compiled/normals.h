@@ -2,7 +2,8 @@
  *
  * A word gives one complex deviate with a variance of ½ in each part. Its top 40 bits give the
  * squared size −log((j + ½)/2⁴⁰), and the other 24 the angle 2π(k + ½)/2²⁴. That defines every
- * simulated sky. The C library's log, sin and cos take one number at a time, so they are series here.
+ * simulated sky. The C library's log, sin and cos take one number at a time, so here they are
+ * series.
  */
 
 typedef VECTOR(uint64_t, LANES) words;

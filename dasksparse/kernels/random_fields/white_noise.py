@@ -23,7 +23,7 @@ def added(
     seed: int,
 ) -> np.ndarray:
     """Return a block (…, cells) of RING maps, whose place is `span`, plus their noise."""
-    maps, sigma = (np.require(each, np.float64, "CA") for each in (maps, sigma))
+    maps, sigma = (np.require(each, np.float64, ["C", "A"]) for each in (maps, sigma))
     sigma, noisy = np.broadcast_to(sigma, maps.shape), np.empty(maps.shape)
     first, count, step = span.item().start, maps.shape[-1], sigma.strides[-1] // sigma.itemsize
     origins = {int(each): draws.Words(seed, int(each), draws.PIXELS).origin for each in fields.flat}
