@@ -103,6 +103,7 @@ class Grouping(NamedTuple):
         data = layers.as_array(layer, float if "cells" in core else complex, [variable.data])
         # A job may resume under a budget that gives it other groups.
         layers.note(data, loose_recipe=layers.Origin(of=recipe), single=self.single or None)
+        layers.note(data, source_of=groups.source_of)
         if self.blocks > 1:
             layers.note(data, group_length=self.blocks * lead[self.dim].longest)
         precision.note_use(name)
@@ -130,6 +131,10 @@ class _Groups:
         """Return the tasks of these blocks, in groups that leave out all others."""
         groups = {tuple(each for each in self._members(i) if each in indices) for i in indices}
         return {key: task for group in groups for key, task in self._tasks(group, group).items()}
+
+    def source_of(self, key: Any) -> Any:
+        """Return the key of the one block that a block of this layer is the transform of."""
+        return self.source, *key[1 : -self.core_axes], *[0] * self.source_core_axes
 
     def _members(self, index: Index) -> list[Index]:
         first = index[self.axis] - index[self.axis] % self.blocks_in_group

@@ -1,6 +1,6 @@
 """The files behind an ensemble: which of them some tasks read, and which one a task refused."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -16,6 +16,7 @@ from dasksparse.graph.steps import Cuts, Role
 from dasksparse.runtime.task_graphs import Tasks, name_of
 
 _MOST_NAMED = 8
+_MANY_BLOCKS = {("any", 0), ("any", 1)}
 
 
 @dataclass(frozen=True)
@@ -48,23 +49,42 @@ def read_by(graph: Graph, keys: Iterable[Any]) -> np.ndarray:
 
 
 def naming_files(graph: Graph, tasks: Tasks) -> Tasks:
-    """Return the tasks, of which those that work on one block of files name them in a refusal."""
+    """Return the tasks. Those that work on a block or a group of files name them in a refusal."""
     if not (readers := graph.noted("input_files")):
         return tasks
-    # For each key, the blocks of files behind it. Two stand for any greater number.
+    behind, groups = _blocks_behind(graph, tasks, readers), graph.noted("source_of")
+
+    def paths_of(key: Any) -> Sequence[str]:
+        (block,) = behind[key]
+        return readers[block[0]].of_key(block)
+
+    named = {}
+    for key, task in tasks.items():
+        if not isinstance(task, Task) or not (inputs := list(task.dependencies)):
+            continue
+        if len(behind[key]) == 1:
+            culprits = partial(_refused_in_block, task, paths_of(key))
+        elif name_of(key) in groups and all(len(behind.get(each, ())) == 1 for each in inputs):
+            culprits = partial(_refused_in_group, task, {k: paths_of(k) for k in sorted(inputs)})
+        else:
+            continue
+        named[key] = Task(key, partial(_run_naming, task, inputs, culprits), *map(TaskRef, inputs))
+    return tasks | named
+
+
+def _blocks_behind(graph: Graph, tasks: Tasks, readers: Container[str]) -> dict[Any, set[Any]]:
+    """Return for each key the blocks of files that it rests on. Two stand for any more."""
     behind: dict[Any, set[Any]] = {}
+    groups = graph.noted("source_of")
     for key in _dependencies_first(tasks):
-        blocks = {block for each in tasks[key].dependencies for block in behind.get(each, ())}
+        inputs = tasks[key].dependencies
+        if name_of(key) in groups and -1 not in key[1:]:  # Not on all of its group.
+            inputs = [groups[name_of(key)](key)]
+        blocks = {block for each in inputs for block in behind.get(each, ())}
         behind[key] = {key[:2]} if name_of(key) in readers else set(sorted(blocks)[:2])
         if graph.role(key) is Role.FOLD:  # A part reads files that are none of its dependencies.
-            behind[key] = {("any", 0), ("any", 1)}
-    named = {}
-    for key, blocks in behind.items():
-        if len(blocks) == 1 and isinstance(task := tasks[key], Task) and task.dependencies:
-            (block,), inputs = blocks, list(task.dependencies)
-            call = partial(_run_naming, task, inputs, readers[block[0]].of_key(block))
-            named[key] = Task(key, call, *map(TaskRef, inputs))
-    return tasks | named
+            behind[key] = _MANY_BLOCKS
+    return behind
 
 
 def _dependencies_first(tasks: Tasks) -> list[Any]:
@@ -79,14 +99,37 @@ def _dependencies_first(tasks: Tasks) -> list[Any]:
     return order
 
 
-def _run_naming(task: Task, inputs: list[Any], paths: Sequence[str], *values: Any) -> Any:
+def _run_naming(task: Task, inputs: list[Any], culprits: Callable[..., Any], *values: Any) -> Any:
     given = dict(zip(inputs, values, strict=True))
     try:
         return task(given)
     except DasksparseError as error:
-        if not any(path in str(error) for path in paths):
-            error.append(came_from(_refused(task, given, paths, type(error)) or paths))
+        if paths := culprits(given, error):
+            error.append(came_from(paths))
         raise
+
+
+def _refused_in_block(
+    task: Task, paths: Sequence[str], given: dict[Any, Any], error: Exception
+) -> Sequence[str]:
+    """Return the files to blame for a refusal, unless it names one already."""
+    if any(path in str(error) for path in paths):
+        return []
+    return _refused(task, given, paths, type(error)) or paths
+
+
+def _refused_in_group(
+    task: Task, paths: Mapping[Any, Sequence[str]], given: dict[Any, Any], error: Exception
+) -> Sequence[str]:
+    """As `_refused_in_block`, for a transform of several blocks. Each is tried in place of all."""
+    culprits: list[str] = []
+    for key, own in paths.items():
+        alone = dict.fromkeys(given, given[key])
+        try:
+            task(alone)
+        except type(error):
+            culprits += _refused_in_block(task, own, alone, error)
+    return culprits
 
 
 def _refused(task: Task, given: dict[Any, Any], paths: Sequence[str], kind: type) -> list[str]:

@@ -104,7 +104,7 @@ def test_a_dry_run_writes_nothing_and_a_study_extends_in_place(command):
 def check_traceback(printed):
     assert 'open("no such file")' in printed
     assert "FileNotFoundError" in printed
-    assert "It was raised at realization 48 to 51." in printed
+    assert "It was raised at realization 48 to 55." in printed
     assert printed.count('File "') == 1
     assert "error:" not in printed
 

@@ -78,7 +78,7 @@ def test_a_table_of_spectra(front):
     interrupt(job, parts.Work, "leaf", 13)
     with calls_of(parts.Work, "leaf") as measured:
         job()
-    assert len(measured) == 4
+    assert len(measured) == 8  # The second of two groups.
     spectra = pd.read_csv("out.csv").iloc[:, -1].to_numpy().reshape(16, -1)
     truth.assert_close(spectra, [hp.anafast(sky, lmax=16) for sky in MANY])
     assert not os.path.exists("out.csv.partial")

@@ -190,6 +190,17 @@ def test_a_study_extends_in_its_own_precision_alone(name):
         study(20, extend=earlier)
 
 
+@pytest.mark.parametrize("harm", ["blank", "huge"])
+def test_a_refusal_in_a_group_or_after_it_names_its_file(harm, tmp_path):
+    maps = np.random.default_rng(0).standard_normal((24, 3072))
+    maps[11, 5] = {"blank": np.nan, "huge": 1e200}[harm]
+    for number, sky in enumerate(maps):
+        hp.write_map(tmp_path / f"sky{number:02}.fits", sky, dtype=float)
+    spectra = dsp.power_spectrum(dsp.analyze(dsp.open_map(tmp_path / "sky*.fits")))
+    with pytest.raises(dsp.DasksparseError, match=r"It came from \S*sky11.fits\.$"):
+        dsp.save(spectra, tmp_path / "out.zarr")
+
+
 def test_an_unknown_precision_is_refused():
     with pytest.raises(dsp.DasksparseError, match=r"double.*single"):
         dsp.configure(precision="float32")

@@ -286,7 +286,7 @@ def test_a_result_that_changes_its_shape_is_refused_with_its_realizations():
     def measure(batch):
         return batch.values[:, : 3 if 70 in batch["realization"] else 2]
 
-    with pytest.raises(DasksparseError, match=r"(?s)fixed bins.*realization 68 to 71"):
+    with pytest.raises(DasksparseError, match=r"(?s)fixed bins.*realization 64 to 71"):
         dsp.monte_carlo(measure, SKIES).compute()
 
 
