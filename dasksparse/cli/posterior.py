@@ -61,8 +61,9 @@ _model_options = options(
 def wiener_filter(session: Session, **given: Unpack[Given]) -> None:
     """Fill a mask with the posterior mean of a Gaussian sky.
 
-    --pixel-noise or --hits, and the beams, say what the map has been through. The result is the
-    coefficients of the sky without them. Several files, or a quoted glob, make an ensemble.
+    --pixel-noise, in the map's own units, or --hits, and the beams, say what the map has been
+    through. The result is the coefficients of the sky without them, in the spectrum's units.
+    Several files, or a quoted glob, make an ensemble.
     """
 
     def build() -> xr.Dataset:
@@ -117,18 +118,26 @@ def _arguments(given: Given) -> tuple[xr.DataArray, xr.DataArray, dict[str, Any]
     like = dsp.analyze(inpainting.zero_filled(sky, None), given["lmax"])
     target = inputs.target(like, given)
     cl = _spectrum(given, target, "field" in sky.dims and sky.sizes["field"] > 1)
-    message = "The map is converted from {own} to the spectrum's {units}."
-    sky = inputs.converted(sky, model.square_root(quantities.units_of(cl)), message)
+    units = model.square_root(quantities.units_of(cl))
+    noise = _noise(given, like, quantities.units_of(sky) or units, units)
+    sky = inputs.converted(sky, units, "The map is converted from {own} to the spectrum's {units}.")
     if given["lmax"] is None:
         target = replace(target, lmax=min(target.lmax, int(cl["ell"].max())))
-    units = quantities.units_of(cl) or model.squared(quantities.units_of(sky))
     arguments = {
         "mask": mask,
-        "pixel_noise": pixel_noise.sigma(given, like.assign_attrs(units=units)),
+        "pixel_noise": noise,
         "beam": beams.beams(given, target, sky.attrs["nside"], cl),
         "lmax": target.lmax,
     }
     return sky, cl, arguments | {name: given.get(name) for name in ("tol", "iterations", "remove")}
+
+
+def _noise(given: Given, like: xr.DataArray, own: str | None, units: str | None) -> Any:
+    """Return the noise, which is given in the map's `own` units, in those of the spectrum."""
+    sigma = pixel_noise.sigma(given, like.assign_attrs(units=model.squared(own)))
+    if not own or not units or (factor := quantities.factor(own, units)) in (None, 1):
+        return sigma
+    return dsp.convert_units(sigma, units) if quantities.units_of(sigma) else sigma * factor
 
 
 def _spectrum(given: Given, target: spectra.Target, several: bool) -> xr.DataArray:

@@ -48,7 +48,8 @@ def posterior(
     skies : DataArray
         Two or more skies from `constrained_realizations`. Save them first if they are costly.
     graticule, flip, vmin, vmax, cmap, width
-        As in `mollweide`. The standard deviation has a colour range of its own.
+        As in `mollweide`. The range suits one sky, since the data may have a monopole or a dipole.
+        The standard deviation has a range of its own.
     ax : four Axes, optional
 
     Returns
@@ -77,7 +78,7 @@ def posterior(
     found = _summaries(alm, model.grid_of(sky).nside)
     chosen = {d: sky[d].values for d in found.dims if d in sky.coords and d != "cells"}
     pictures = _pictures(sky, common.one_field(found.sel(chosen), ["cells"]), width)
-    colours = Colours.of(pictures["data"], vmin, vmax, cmap)
+    colours = Colours.of(pictures["one sky"], vmin, vmax, cmap)
     if ax is None:
         import matplotlib.pyplot as plt
 
@@ -135,7 +136,8 @@ def _map_sections(maps: xr.Dataset, observed: xr.DataArray | None) -> Iterator[S
     for name, own in entries(maps, "field"):
         section = Section(heading("Maps", name))
         pictures = _pictures(None if observed is None else _entry(observed, own), own, WIDTH)
-        colours, like = Colours.of(next(iter(pictures.values()))), next(iter(own.values()))
+        colours = Colours.of(pictures["one sky" if "one sky" in pictures else "mean"])
+        like = next(iter(own.values()))
         for title, picture in pictures.items():
             scale = _colours(title, picture, colours)
             section.draw(

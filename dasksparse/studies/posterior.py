@@ -135,7 +135,8 @@ def constrained_realizations(
     Returns
     -------
     DataArray
-        Lazy coefficients (`realization`, …, `ell`, `m`), without the beam.
+        Lazy coefficients (`realization`, …, `ell`, `m`), without the beam. The coordinate
+        `converged` is false for a sky that stopped at the cap.
 
     Examples
     --------
@@ -159,6 +160,7 @@ def constrained_realizations(
     coords = {**(labels.coords or {}), "realization": xr.Variable("realization", numbers)}
     labels = replace(labels, dims=("realization", *labels.dims), coords=coords)
     skies = labels.alm(_coefficients(solved, problem).data)
+    skies.coords["converged"] = entry(entry(solved, "record", dtype=solver.RECORD), "converged")
     return skies.assign_attrs(kind="constrained realizations", seed=seed, tol=stopping.tol)
 
 

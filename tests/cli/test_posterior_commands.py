@@ -49,6 +49,17 @@ def test_the_report_of_skies_has_four_maps(model, command, tmp_path):
     assert (tmp_path / "s.html").read_text().count("<img") == 4
 
 
+@pytest.mark.parametrize("noise", ["5e-4", "sigma.fits"])
+def test_the_noise_is_in_the_units_of_the_map(noise, model, command):
+    hp.write_map("mk.fits", hp.read_map("sky0.fits") / 1000, dtype=float, column_units="mK")
+    hp.write_map("sigma.fits", np.full(192, 5e-4), dtype=float)
+    np.savetxt("cl.txt", np.loadtxt("cl.txt")[:, :2], header="C_ell in uK^2\nell TT")
+    options = f"{MODEL} --pixel-noise"
+    command(f"wiener-filter mk.fits a.zarr {options} {noise}")
+    command(f"wiener-filter sky0.fits b.zarr {options} 0.5")
+    np.testing.assert_allclose(*(dsp.open_alm(f"{name}.zarr") for name in "ab"), atol=1e-3)
+
+
 @pytest.mark.usefixtures("model")
 def test_the_noise_must_be_given(refusal):
     assert "Give --pixel-noise" in refusal(f"wiener-filter sky0.fits mean.zarr {MODEL}")

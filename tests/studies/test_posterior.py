@@ -162,6 +162,18 @@ def test_tol_bounds_the_error_of_the_map(count, mask, noise, remove, tol):
     assert errors(mean["alm"], case.mean).max() <= mean["error_bound"] <= tol
 
 
+def test_tol_holds_where_the_preconditioner_is_poor():
+    """On a tiny patch with little noise, it has eigenvalues far below those that show at first."""
+    cl, seen = spectrum(16), hp.pix2vec(8, np.arange(768))[0] > 0.97
+    sky = dsp.simulate(cl, nside=8, pixel_noise=1e-4, seed=2)[0].compute()
+    mean = dsp.wiener_filter(sky, cl, mask=as_map(1.0 * seen), pixel_noise=1e-4).compute()
+    points = np.transpose(hp.pix2vec(8, np.arange(768)))
+    prior = np.polynomial.legendre.legval(points @ points[seen].T, cl * np.arange(1, 34, 2))
+    noise = 4 * np.pi * 1e-4**2 * np.eye(seen.sum())
+    exact = prior @ np.linalg.solve(prior[seen] + noise, sky.values[seen])
+    assert errors(mean["alm"], exact[None]).max() <= mean["error_bound"] <= 1e-3
+
+
 def test_the_dense_block_is_exact(monkeypatch):
     monkeypatch.setattr(preconditioner, "DENSE_ROWS", 2000)
     case = dense(8, 16, 1, "band", 0.1, "dipole")
@@ -277,6 +289,19 @@ def test_warnings(small, function):
     ]:
         with pytest.warns(dsp.DasksparseWarning, match=words):
             function(**small | change).compute()
+
+
+def test_excess_power_is_found_though_the_noise_is_overstated():
+    sky = dsp.simulate(spectrum(32), seed=1, nside=16)[0]
+    with pytest.warns(dsp.DasksparseWarning, match="far more power"):
+        dsp.wiener_filter(4 * sky, spectrum(32), pixel_noise=8).compute()
+
+
+def test_stored_skies_say_if_they_stopped_at_the_cap(small, tmp_path):
+    with pytest.warns(dsp.DasksparseWarning, match="cap of 1 "):
+        dsp.save(dsp.constrained_realizations(**small, iterations=1, tol=1e-8), tmp_path / "s.zarr")
+    assert not dsp.open_store(tmp_path / "s.zarr")["converged"].any()
+    assert dsp.constrained_realizations(**small, realizations=2)["converged"].all()
 
 
 def test_a_map_of_zeros_has_a_mean_of_zero(small):

@@ -60,18 +60,24 @@ def degrees_of_freedom(system: System) -> int:
     return max(int(np.count_nonzero(system.weights)) - len(system.absorbed), 1)
 
 
-def doubt_faint(system: System, maps: np.ndarray) -> None:
-    """Warn of maps that have far less power than the model's sky alone."""
+def doubt_power(system: System, maps: np.ndarray) -> None:
+    """Warn of maps that have far less power than the model's sky, or far more than all of it."""
     model = system.model
-    counts = (2 * np.arange(model.lmax + 1) + 1) / (4 * np.pi)
+    counts = 2 * np.arange(model.lmax + 1) + 1
     counts[: model.free_degrees] = 0
-    expected = counts @ np.sum(model.response**2, 2) @ system.weights.sum(1)
+    # The signal of each mode that is seen, over the noise.
+    signal = np.sum(model.response**2, 2) * system.weights.sum(1) / (4 * np.pi)
+    expected, noise = counts @ signal.sum(1), degrees_of_freedom(system)
+    seen = np.count_nonzero(system.weights) / system.weights.size
+    scatter = np.sqrt(2 * (counts @ signal.sum(1) ** 2 / seen + noise))
     found = np.einsum("sfp,sfp,fp->s", maps, maps, system.weights)
     if ((found > 0) & (found < _DEARTH * expected)).any():
         warn(
             "A map has far less power than the model. Check that the spectrum is C_ℓ, in the "
             "square of the map's units."
         )
+    if (found > _EXCESS * (expected + noise + _CHANCE * scatter)).any():
+        _warn_of_excess(model)
 
 
 def doubt_result(system: System, x: np.ndarray, record: np.ndarray, stopping: Stopping) -> None:
@@ -91,14 +97,18 @@ def doubt_result(system: System, x: np.ndarray, record: np.ndarray, stopping: St
     count = model.fields * (model.lmax + 1) ** 2
     ratios = [(record["chi2"], degrees_of_freedom(system)), (modes.inner(x, x) / count, count)]
     if any(ratio.max() > _EXCESS * (1 + _CHANCE * np.sqrt(2 / n)) for ratio, n in ratios):
-        warn(
-            "A map has far more power than the model, so the result and its error bars are not to "
-            "be trusted. Check the units of the map, the spectrum and the noise, and that the beam "
-            "is the map's. For a monopole or dipole, give ",
-            Option("remove"),
-            f". For degrees above {model.lmax}, raise ",
-            Option("lmax"),
-            " or count them in ",
-            _NOISE,
-            ".",
-        )
+        _warn_of_excess(model)
+
+
+def _warn_of_excess(model: Model) -> None:
+    warn(
+        "A map has far more power than the model, so the result and its error bars are not to "
+        "be trusted. Check the units of the map, the spectrum and the noise, and that the beam "
+        "is the map's. For a monopole or dipole, give ",
+        Option("remove"),
+        f". For degrees above {model.lmax}, raise ",
+        Option("lmax"),
+        " or count them in ",
+        _NOISE,
+        ".",
+    )

@@ -2,7 +2,8 @@
 
 A small residual r says little of the error e. But if no eigenvalue of M A is below λ, then
 eᵀ A e ≤ φ rᵀ M r/λ, where φ ≤ 1 follows from the steps so far. This is the form of the Gauss–Radau
-bound in Meurant & Tichý, Numer. Algorithms 82, 937 (2019).
+bound in Meurant & Tichý, Numer. Algorithms 82, 937 (2019). Our A has no eigenvalue below 1, so
+also eᵀ A e ≤ rᵀ r. That is far looser, but needs no λ.
 """
 
 from collections.abc import Callable
@@ -13,8 +14,8 @@ from dasksparse.kernels.posterior.modes import inner
 
 Operator = Callable[[np.ndarray], np.ndarray]
 
-# The search for λ ends when rᵀ M r/λ is this small. Every eigenvector starts with about 1.
-_SEARCHED = 1e-4
+# The search for λ ends when eᵀ A e is surely this small. Every eigenvector starts with about 1.
+_SEARCHED = 1e-3
 # Lanczos' estimate of λ comes from above.
 _SAFETY = 0.5
 
@@ -31,7 +32,11 @@ class Iteration:
 
     def energy_bound(self, least_eigenvalue: float) -> np.ndarray:
         """Return the bound on eᵀ A e."""
-        return self._phi * abs(self.product) / least_eigenvalue
+        return np.minimum(self._phi * abs(self.product) / least_eigenvalue, self.loose_bound())
+
+    def loose_bound(self) -> np.ndarray:
+        """Return the bound on eᵀ A e that holds whatever the preconditioner is."""
+        return inner(self._residual, self._residual)
 
     def advance(self, active: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Take a step in the active skies, and return its α and β. The others stay for good."""
@@ -60,18 +65,21 @@ def least_eigenvalue(probe: Iteration, cap: int) -> float | None:
     """Return a lower bound on the eigenvalues of M A, or None if `cap` steps do not find one.
 
     probe: one sky whose source is random with covariance A, so that its solution holds every
-    eigenvector alike. The iteration cannot converge before it has met the lowest of them, and its
-    steps give Lanczos' tridiagonal matrix.
+    eigenvector alike. Its error cannot become small before the iteration has met the lowest of
+    them, and its steps give Lanczos' tridiagonal matrix. rᵀ M r would not tell when that is, since
+    it hardly sees an eigenvector that M hardly sees.
     """
     from scipy.linalg import eigvalsh_tridiagonal
 
     steps = []
     for _ in range(cap):
         steps.append(np.ravel(probe.advance(np.array([True]))))
-        alpha, beta = np.transpose(steps)
-        diagonal = 1 / alpha + np.append(0, beta[:-1] / alpha[:-1])
-        beside = np.sqrt(abs(beta[:-1])) / alpha[:-1]
-        (least,) = eigvalsh_tridiagonal(diagonal, beside, select="i", select_range=(0, 0))
-        if probe.product[0] <= _SEARCHED * least:
-            return _SAFETY * float(least)
-    return None
+        if probe.loose_bound()[0] <= _SEARCHED:
+            break
+    else:
+        return None
+    alpha, beta = np.transpose(steps)
+    diagonal = 1 / alpha + np.append(0, beta[:-1] / alpha[:-1])
+    beside = np.sqrt(abs(beta[:-1])) / alpha[:-1]
+    (least,) = eigvalsh_tridiagonal(diagonal, beside, select="i", select_range=(0, 0))
+    return _SAFETY * float(least)

@@ -66,7 +66,7 @@ class Solver:
     def _data(self, maps: np.ndarray) -> np.ndarray:
         seen = np.where(self.system.weights > 0, maps, np.float64(0))
         data = self.system.without_templates(seen)
-        checks.doubt_faint(self.system, data)
+        checks.doubt_power(self.system, data)
         return data
 
     def _solved(

@@ -108,12 +108,13 @@ def skies(
     stopping: Stopping,
     threads: int,
 ) -> dict[str, np.ndarray]:
-    """Return the realizations of these numbers for one map."""
+    """Return the realizations of these numbers for one map, and their record."""
     common: SetUp = shared.item()
     map = np.reshape(map, common.weights.shape)
     solver = common.solver_for(map, stopping.iterations, threads)
-    alm, _ = solver.skies(map, numbers.ravel(), seed, stopping, threads)
-    return {"alm": alm.reshape(*numbers.shape, *alm.shape[1:])}
+    alm, record = solver.skies(map, numbers.ravel(), seed, stopping, threads)
+    lead = numbers.shape
+    return {"alm": alm.reshape(*lead, *alm.shape[1:]), "record": record.reshape(lead)}
 
 
 def coefficients(solved: dict[str, np.ndarray], axes: int) -> np.ndarray:
