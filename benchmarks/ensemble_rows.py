@@ -40,11 +40,15 @@ def survey(folder: Path, quick: bool) -> Iterator[Row]:
         work = f"The survey experiment, {count} skies of {fields}, nside 128, single, for each sky"
         how = {"tolerance": tolerance, "needs": "monte_carlo"}
         yield Row(work, ours, "a ducc0 pool in single", theirs, counts=(count, count), **how)
+        inside = Side("ours.survey", given | {"inside": True}, SINGLE)
+        work = "The same, with `bandpowers` inside `measure`"
+        last = Row(work, inside, "the ducc0 pool", theirs, counts=(count, count), **how)
         if namaster:
-            fewer = given | {"count": count // 2}
+            fewer = given | {"count": count // 4}
             theirs = Side("survey_peers.on_namaster", fewer, POOL, namaster)
             name = "a pool of `synfast` and NaMaster"
-            yield Row("The same", ours, name, theirs, counts=(count, count // 2), **how)
+            yield Row("The same", ours, name, theirs, counts=(count, count // 4), **how)
+        yield last
 
 
 def small_spectra(folder: Path, quick: bool) -> Iterator[Row]:

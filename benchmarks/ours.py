@@ -116,7 +116,8 @@ def small_spectra(timer: Timer, nside: int, count: int) -> np.ndarray:
         return dsp.power_spectrum(skies, lmax=3 * nside - 1).values
 
 
-def survey(timer: Timer, source: str, count: int) -> np.ndarray:
+def survey(timer: Timer, source: str, count: int, inside: bool = False) -> np.ndarray:
+    """With `bandpowers` of the whole lazy ensemble or, if `inside`, of each batch."""
     cl, beam, mask, sigma = map(np.load(source).get, ("cl", "beam", "mask", "sigma"))
     with timer:
         mask = dsp.as_map(mask, ordering="RING")
@@ -133,7 +134,8 @@ def survey(timer: Timer, source: str, count: int) -> np.ndarray:
         def measure(batch: xr.DataArray) -> xr.DataArray:
             return dsp.bandpowers(batch, bins=users_code.BAND_WIDTH, mask=mask, **how).cl
 
-        study = dsp.monte_carlo(measure, skies, covariance="cl").compute()
+        given = (measure, skies) if inside else (lambda batch: batch, measure(skies))
+        study = dsp.monte_carlo(*given, covariance="cl").compute()
     return users_code.bandpower_summary(
         np.atleast_2d(study["cl_mean"]), study["cl_covariance"].values
     )

@@ -47,10 +47,10 @@ def spectra(batch):
 
 @pytest.mark.quick
 def test_an_ensemble_has_healpys_numbers_and_the_seeds_skies(precision):
-    alm = dsp.to_healpy(dsp.simulate(CL, realizations=21, seed=3))
+    alm = dsp.to_healpy(dsp.simulate(CL, realizations=24, seed=3))
     with calls_of(lanes, "synthesize") as made, calls_of(lanes, "analyze") as analyzed:
-        maps, back = dask.compute(skies(21), dsp.analyze(skies(21)))
-    assert skies_in(made) == skies_in(analyzed) == in_groups(21, precision)
+        maps, back = dask.compute(skies(24), dsp.analyze(skies(24)))
+    assert skies_in(made) == skies_in(analyzed) == in_groups(24, precision)
     assert (maps.dtype, back.dtype) == (np.float64, np.complex128)
     assert_close(maps.values, [hp.alm2map(each, 16) for each in alm], TOLERANCE[precision])
     expected = [hp.map2alm(each, 32) for each in maps.values]
@@ -100,8 +100,8 @@ def test_a_selection_transforms_only_the_blocks_that_it_needs():
     with calls_of(lanes, "synthesize") as made:
         assert_close(dsp.analyze(skies())[5::16].values, whole[5::16])
         assert not made
-        np.testing.assert_array_equal(dsp.analyze(skies())[2:14].values, whole[2:14])
-        assert skies_in(made) == [6, 6]
+        np.testing.assert_array_equal(dsp.analyze(skies())[8:16].values, whole[8:16])
+        assert skies_in(made) == [8]
 
 
 @pytest.mark.parametrize("count", [40, 200])

@@ -38,7 +38,9 @@ def gains(geometry: Geometry, skies: int, single: bool, iterations: int = 0) -> 
     job has the same digits on any number of cores.
     """
     largest_nside, largest_lmax = (512, 1024) if single else (256, 767)
-    fewest = 4 if geometry.nside <= 32 else 8 if geometry.nside <= 128 else length(single)
+    fewest = 8 if geometry.nside <= 128 else length(single)
+    if geometry.nside <= 32 and iterations:
+        fewest = 4
     fits = geometry.nside <= largest_nside and geometry.spin <= geometry.lmax <= largest_lmax
     return fits and skies >= fewest and iterations <= _MOST_ITERATIONS
 
