@@ -52,10 +52,10 @@ def configure(
         A directory or URL, visible to every worker, for fields that do not fit in memory.
         By default, Dask's temporary directory.
     precision : {"double", "single"}, optional
-        "single" makes the transforms of an ensemble about twice as fast, up to nside 256, and good
-        to 1e-5 of the largest value beside the monopole. A seed gives the same skies. Arrays and
-        sums stay in double precision, and so does the transform of one sky or a few. A store
-        records "single" in its attribute `precision`, and no job resumes in the other precision.
+        "single" makes the transforms of an ensemble faster, up to nside 256, and good to 1e-5 of
+        the largest value beside the monopole. A seed gives the same skies. Arrays and sums stay in
+        double precision, and so does the transform of one sky or a few. A store records "single"
+        in its attribute `precision`, and no job resumes in the other precision.
 
     Returns
     -------

@@ -34,7 +34,7 @@ def length(single: bool) -> int:
 def gains(geometry: Geometry, skies: int, single: bool, iterations: int = 0) -> bool:
     """Return whether the compiled kernel is quicker than ducc0 for so many skies, with its set-up.
 
-    The limits are from `benchmarks/transforms.py choice`. They depend on the shape alone, so that a
+    The limits are from `benchmarks/choice.py`. They depend on the shape alone, so that a
     job has the same digits on any number of cores.
     """
     largest_nside, largest_lmax = (512, 1024) if single else (256, 767)
