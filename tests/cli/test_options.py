@@ -9,6 +9,7 @@ import shutil
 from pathlib import Path
 
 import click
+import dask
 import healpy as hp
 import numpy as np
 import pytest
@@ -278,7 +279,8 @@ class Built(BaseException):
 
 
 def build_only(self, path, inputs, build, **how):
-    result = with_precision(as_dataset(build()), self.parameters.get("dtype"))
+    with dask.config.set(num_workers=1):  # On several threads, ducc0's last digits vary.
+        result = with_precision(as_dataset(build()), self.parameters.get("dtype"))
     result = result.compute(scheduler="synchronous")
     raise Built(repr(result.to_dict()))
 
