@@ -4,7 +4,9 @@ BIN = $(VENV)/bin
 LOWEST = $(VENV)-lowest
 # uv installs in seconds, since it compiles no bytecode. So Python must be free to keep its own.
 unexport PYTHONDONTWRITEBYTECODE
-PYTEST = $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+# Each core has a process of tests, and idle threads of BLAS and OpenMP would spin on the others.
+PYTEST = OPENBLAS_NUM_THREADS=1 OMP_WAIT_POLICY=passive \
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
 .PHONY: demo test test-quick test-lowest lint notebooks bench bench-quick bench-scale
 
